@@ -1,0 +1,51 @@
+"""What every benchmark shares: timing, a description of the machine, and the saved result."""
+
+import json
+import os
+import platform
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The shortest wall time of `work` in seconds, and what it returned."""
+    import jax
+
+    best, result = float("inf"), None
+    for _ in range(repeats):
+        begun = time.perf_counter()
+        result = jax.block_until_ready(work())
+        best = min(best, time.perf_counter() - begun)
+    return best, result
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def machine() -> dict[str, Any]:
+    """The hardware and versions that a figure belongs to."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return {
+        "cpu": names[0] if names else platform.processor(),
+        "cores": cores(),
+        "python": platform.python_version(),
+        "jax": version("jax"),
+    }
+
+
+def save(name: str, result: dict[str, Any]) -> Path:
+    """Write benchmarks/results/NAME.json, with the machine."""
+    RESULTS.mkdir(exist_ok=True)
+    path = RESULTS / f"{name}.json"
+    path.write_text(json.dumps({"machine": machine()} | result, indent=2, default=float) + "\n")
+    print(f"Saved {path}")
+    return path

@@ -1,0 +1,3 @@
+from jaxcycles.cli import main
+
+main()

@@ -1,0 +1,85 @@
+"""Models as the command line names them."""
+
+import dataclasses
+import runpy
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxcycles._errors import InputError, unknown_name
+from jaxcycles.cli._options import assignments, number
+
+if TYPE_CHECKING:
+    from jaxcycles.models import AbstractModel
+
+_SWITCHES = {"true": True, "on": True, "yes": True, "1": True}
+_SWITCHES |= {"false": False, "off": False, "no": False, "0": False}
+
+
+def load_model(
+    text: str, settings: list[str] | None = None, peak_above: float | None = None
+) -> tuple["AbstractModel", dict[str, float]]:
+    """The model for MODEL and `--set`, and the parameters that `--set` fixed."""
+    from jaxcycles.models import PhaseDependent
+
+    given = assignments(settings, "--set")
+    options: dict[str, Any] = {}
+    model: AbstractModel
+    if "=" in text and not Path(text.rpartition(":")[0]).is_file():
+        groups = assignments(text.split(","), "--model")
+        maps: Any = {group.upper(): _find_class(name)() for group, name in groups.items()}
+        model = PhaseDependent(maps, peak_above)
+    else:
+        if peak_above is not None:
+            raise InputError("--peak-above goes with a model by phase, such as IP=mss,L=ricker.")
+        kind = _find_class(text)
+        options = {f.name: f.default for f in dataclasses.fields(kind) if f.metadata.get("static")}
+        chosen = [name for name in given if name in options]
+        model = kind(**{name: _option(name, given.pop(name), options[name]) for name in chosen})
+    for name in given:
+        if name not in model.parameters:
+            known = [*model.parameters, *options]
+            raise unknown_name("parameter", name, known, f"of {type(model).__name__}")
+    fixed = {name: number(value, f"--set {name}") for name, value in given.items()}
+    return model.replace(**fixed), fixed
+
+
+def _find_class(text: str) -> "type[AbstractModel]":
+    from jaxcycles.models import AbstractModel
+    from jaxcycles.models._catalogue import model_class
+
+    path, _, class_name = text.rpartition(":")
+    if text.endswith(".py"):
+        raise InputError(f"Name the class in the file too, as in {text}:MyModel.")
+    if not path:
+        return model_class(text)
+    if not Path(path).is_file():
+        raise InputError(f'There is no model file "{path}".')
+    try:
+        # As with a script, the classes are then pickled by value, so Dask workers need no copy.
+        namespace = runpy.run_path(path, run_name="jaxcycles_user_model")
+    except Exception as error:
+        raise InputError(f"{path} could not be run: {type(error).__name__}: {error}") from error
+    classes = {
+        name: value
+        for name, value in namespace.items()
+        if isinstance(value, type)
+        and issubclass(value, AbstractModel)
+        and not name.startswith("Abstract")
+    }
+    if class_name not in classes:
+        raise unknown_name("model class", class_name, classes, f"in {path}")
+    if missing := sorted(classes[class_name].__abstractmethods__):
+        raise InputError(f"{text} must define {', '.join(missing)}.")
+    return classes[class_name]
+
+
+def _option(name: str, text: str, default: Any) -> Any:
+    """A fixed option's value, of the same type as its default."""
+    if isinstance(default, bool):
+        if text.casefold() not in _SWITCHES:
+            raise InputError(f'--set {name} takes true or false, not "{text}".')
+        return _SWITCHES[text.casefold()]
+    if isinstance(default, str):
+        return text
+    value = number(text, f"--set {name}")
+    return int(value) if isinstance(default, int) and value.is_integer() else value

@@ -1,0 +1,1 @@
+"""Statistics of a series, simulated or observed."""

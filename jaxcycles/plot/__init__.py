@@ -1,0 +1,5 @@
+"""Pictures of results. Each function takes a result and an optional `ax`, and returns the axes."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
