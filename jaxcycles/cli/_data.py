@@ -22,6 +22,8 @@ def load_panel(
     """The panel for DATA."""
     import jaxcycles as jc
 
+    if data == "chize-seasonal":
+        return jc.datasets.chize(seasonal=True)
     if data in ("lynx", "chize"):
         return getattr(jc.datasets, data)()
     return jc.read_panel(

@@ -1,1 +1,10 @@
 """Statistics of a series, simulated or observed."""
+
+from jaxcycles.cycles._series import acf_period as acf_period
+from jaxcycles.cycles._series import amplitude as amplitude
+from jaxcycles.cycles._series import autocorrelation as autocorrelation
+from jaxcycles.cycles._series import growth_rates as growth_rates
+from jaxcycles.cycles._series import partial_autocorrelation as partial_autocorrelation
+from jaxcycles.cycles._series import periodogram as periodogram
+from jaxcycles.cycles._series import s_index as s_index
+from jaxcycles.cycles._series import spectral_period as spectral_period
