@@ -1,0 +1,82 @@
+"""Damped Gauss-Newton (Levenberg-Marquardt) steps, as an Optax transformation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Float
+
+Vector = Float[Array, " parameters"]
+Matrix = Float[Array, "parameters parameters"]
+
+
+class GaussNewtonState(NamedTuple):
+    """The best point so far, the damping, and the gain that the step from that point promised."""
+
+    params: Vector
+    value: Array
+    grad: Vector
+    curvature: Matrix
+    damping: Array
+    backoff: Array
+    promised: Array
+
+
+def gauss_newton(brake: ArrayLike = 0.0) -> optax.GradientTransformationExtraArgs:
+    """Minimise over a vector. `update` also takes the loss as `value`, and its `curvature`.
+
+    The curvature is any positive semi-definite stand-in for the Hessian. A step that made things
+    worse is taken back by the next update, so each costs one evaluation of the loss. For `brake`,
+    see `newton_step`.
+    """
+
+    def init(params: Any) -> GaussNewtonState:
+        zeros, one = jnp.zeros_like(params), jnp.ones((), params.dtype)
+        return GaussNewtonState(
+            params, jnp.inf * one, zeros, jnp.diag(zeros), 1e-3 * one, 4 * one, one
+        )
+
+    def update(
+        updates: Any, state: Any, params: Any = None, *, value: Array, curvature: Matrix, **_: Any
+    ) -> tuple[Vector, GaussNewtonState]:
+        better = value < state.value
+        origin, lowest, grad, curvature = jax.tree.map(
+            lambda new, old: jnp.where(better, new, old),
+            (params, value, updates, curvature),
+            tuple(state[:4]),
+        )
+        # Nielsen's rule: ease off as far as the last step kept its promise.
+        kept = jnp.minimum((state.value - value) / state.promised, 1.0)
+        factor = jnp.where(better, jnp.maximum(0.1, 1 - (2 * kept - 1) ** 3), state.backoff)
+        damping = jnp.clip(state.damping * factor, least_damping(value), 1e12)
+        backoff = jnp.where(better, 4.0, jnp.minimum(2 * state.backoff, 1e3))
+        step = newton_step(grad, curvature, damping, brake)
+        promised = -(step * (grad + (curvature * step[None]).sum(axis=-1) / 2)).sum()
+        state = GaussNewtonState(origin, lowest, grad, curvature, damping, backoff, promised)
+        return origin + step - params, state
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def newton_step(grad: Vector, curvature: Matrix, damping: ArrayLike, brake: ArrayLike) -> Vector:
+    """The step to the minimum of the damped quadratic model.
+
+    `brake` times the size of the gradient joins the diagonal. That is the curvature that
+    Gauss-Newton misses in the log of a parameter near zero. It holds such a parameter to about
+    1 / brake a step, where it would leap onto the plateau beyond and never come back.
+    """
+    diagonal = jnp.diagonal(curvature)
+    added = damping * diagonal + brake * jnp.abs(grad) + (diagonal == 0)
+    # Gauss-Jordan elimination fuses and vectorises over a batch, as a call to LAPACK would not.
+    rows = jnp.concatenate([curvature + jnp.diag(added), -grad[:, None]], axis=1)
+    for index in range(len(grad)):
+        pivot_row = rows[index : index + 1, 1:] / rows[index, 0]
+        is_pivot = (jnp.arange(len(grad)) == index)[:, None]
+        rows = jnp.where(is_pivot, pivot_row, rows[:, 1:] - rows[:, :1] * pivot_row)
+    return rows[:, 0]
+
+
+def least_damping(like: Array) -> float:
+    """The damping that keeps elimination stable on a ridge, at this precision."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.8

@@ -1,0 +1,137 @@
+"""What `fit` returns."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcycles._errors import InputError
+from jaxcycles._plottable import Plottable
+from jaxcycles.fitting._derived import delta_method
+from jaxcycles.fitting._problem import Problem
+from jaxcycles.fitting._rates import describe_left_out
+from jaxcycles.fitting._tables import format_table
+from jaxcycles.models._base import AbstractModel
+from jaxcycles.models._catalogue import model_name
+
+if TYPE_CHECKING:
+    from jaxcycles.data import Panel
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Plottable):
+    """A model fitted to a panel.
+
+    Attributes:
+        model: the model with its estimates, ready to simulate.
+        method: what was optimised.
+        parameters: every parameter by name, the fixed ones too.
+        standard_errors, intervals: for the estimated parameters. The intervals are Wald's, at
+            95%, taken on the log scale for a positive parameter. Both are NaN for a threshold, and
+            for a parameter that is not identified.
+        fixed: the parameters that were held.
+        n: how many observations were fitted: for a map, pairs of censuses.
+        rss: the residual sum of squares.
+        converged: whether the optimiser could improve the fit no further.
+        unidentified: the parameters that lie on a ridge or at a limit.
+        residuals: the year, site, observed and fitted value, and residual of each observation.
+        left_out: the year, site and reason of each that could not be used.
+        notes: what to know before using the estimates, one sentence each.
+    """
+
+    model: AbstractModel
+    panel: "Panel"
+    method: str
+    parameters: dict[str, float]
+    standard_errors: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    fixed: tuple[str, ...]
+    n: int
+    rss: float
+    log_likelihood: float
+    converged: bool
+    unidentified: tuple[str, ...] = ()
+    residuals: pd.DataFrame
+    left_out: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    _problem: Problem | None = None
+    _covariance: Any = None
+
+    _plotter = "fit"
+    _observations = "pairs"
+
+    @property
+    def status(self) -> str:
+        """One of "converged", "not identified" and "not converged"."""
+        if self.unidentified:
+            return "not identified"
+        return "converged" if self.converged else "not converged"
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Noise levels and an estimated threshold count as parameters."""
+        return 2 * (len(self.parameters) - len(self.fixed)) - 2 * self.log_likelihood
+
+    @property
+    def r2(self) -> float:
+        """The share of the observations' variance that the fitted values explain."""
+        observed = self.residuals["observed"]
+        total = float(((observed - observed.mean()) ** 2).sum())
+        return 1 - self.rss / total if total else np.nan
+
+    def derived(self) -> pd.DataFrame:
+        """The equilibrium, the slope there and whether the map overcompensates.
+
+        The intervals are by the delta method, at 95%. `Bootstrap.derived` gives better ones.
+        """
+        problem = refittable(self, "derived")
+        loose = np.isin(problem.layout.names, self.unidentified)
+        return delta_method(problem, self._values, self._covariance, loose)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each parameter: estimate, standard error, 95% interval and a note."""
+        notes = dict.fromkeys(self.fixed, "fixed")
+        notes |= dict.fromkeys(self.unidentified, "not identified")
+        rows = {
+            name: (
+                value,
+                self.standard_errors.get(name, np.nan),
+                *self.intervals.get(name, (np.nan, np.nan)),
+                notes.get(name, ""),
+            )
+            for name, value in self.parameters.items()
+        }
+        columns = ["estimate", "se", "low", "high", "note"]
+        return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("parameter")
+
+    @property
+    def _values(self) -> np.ndarray:
+        return np.array(list(self.parameters.values()))
+
+    def __repr__(self) -> str:
+        headings = {"se": "SE", "low": "2.5%", "high": "97.5%", "note": ""}
+        return "\n".join(
+            [
+                f"{model_name(self.model)} fitted by {self.method}: {self.status}",
+                f"{self.n} {self._observations}; left out: {describe_left_out(self.left_out)}",
+                format_table(self.to_pandas().rename(columns=headings)),
+                f"RSS {self.rss:.6g}, R2 {self.r2:.3f}, log-likelihood {self.log_likelihood:.3f}, "
+                f"AIC {self.aic:.3f}",
+                *(f"Note: {note}" for note in self.notes),
+            ]
+        )
+
+
+def refittable(fit: Fit, tool: str) -> Problem:
+    """The problem behind a fit of a map to growth rates; any other is refused."""
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"{tool} takes the result of fit(model, panel), not a {type(fit).__name__}."
+        )
+    if fit._problem is None:
+        raise InputError(
+            f"{tool} needs a map fitted to growth rates, and this fit is by {fit.method}. "
+            "Use its standard errors, or jaxcycles.infer."
+        )
+    return fit._problem
