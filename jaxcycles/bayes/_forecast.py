@@ -1,0 +1,31 @@
+"""A posterior's runs into the future, as a `Forecast`."""
+
+import numpy as np
+import pandas as pd
+
+from jaxcycles.bayes._problem import AbstractProblem, Layout
+from jaxcycles.bayes._setup import Recipe
+from jaxcycles.fitting._forecast_result import Forecast
+
+
+def package(
+    runs: np.ndarray, problem: AbstractProblem, layout: Layout, recipe: Recipe, level: float
+) -> Forecast:
+    """The forecast for densities of shape (draws, years, columns)."""
+    panel, columns = recipe.panel, np.asarray(layout.columns)
+    unknown = np.isnan(runs).all(axis=(0, 1))
+    notes = []
+    if unknown.any():
+        notes.append(f"No densities to start from at: {', '.join(columns[unknown])}.")
+    if recipe.options.get("covariates"):
+        notes.append("Covariates are taken at their means where the data have no value.")
+    return Forecast(
+        draws=runs[..., ~unknown],
+        years=panel.years[-1] + 1 + np.arange(runs.shape[1]),
+        sites=tuple(map(str, columns[~unknown])),
+        observed=pd.Series(panel.regional(recipe.options.get("census")), panel.years),
+        peak_above=getattr(problem.model, "peak_above", None),
+        level=level,
+        name=panel.name,
+        notes=tuple(notes),
+    )

@@ -1,0 +1,127 @@
+"""`infer`, and the NumPyro model that it samples."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from jaxcycles._errors import InputError, check_count
+from jaxcycles._keys import check_key
+from jaxcycles.bayes._groups import to_groups
+from jaxcycles.bayes._posterior import Posterior
+from jaxcycles.bayes._prior_text import describe_prior
+from jaxcycles.bayes._priors import Priors
+from jaxcycles.bayes._sampler import sample
+from jaxcycles.bayes._setup import Names, Recipe, set_up
+from jaxcycles.bayes._state_space_setup import Regions
+from jaxcycles.bayes._storage import Record
+from jaxcycles.data._panel import Panel
+from jaxcycles.fitting._rates import Covariates
+from jaxcycles.models._base import AbstractModel
+from jaxcycles.models._catalogue import model_name
+
+
+def infer(
+    model: AbstractModel,
+    panel: Panel,
+    *,
+    key: PRNGKeyArray,
+    priors: Priors | None = None,
+    fixed: Mapping[str, float] | Names = None,
+    census: str | None = None,
+    covariates: Covariates = None,
+    year_effects: bool = False,
+    by_site: Names = None,
+    shared: Names = None,
+    observation: str | None = None,
+    regions: Regions = None,
+    detection_limit: float | None = None,
+    chains: int = 4,
+    warmup: int = 400,
+    draws: int | None = None,
+    target_accept: float | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Draw from the posterior of a model's parameters with NumPyro's NUTS.
+
+    The options combine. For parameters by phase, pass a `models.PhaseDependent`. A result that
+    should not be trusted says so in its summary, and raises a warning.
+
+    Args:
+        model: any map.
+        panel: the data.
+        key: the source of all randomness.
+        priors: NumPyro distributions, or text such as "Normal(0, 1)", in place of the defaults.
+        fixed: parameters to hold: values by name, or names to hold at the model's values.
+        census: the season that the map steps between. The default is the last.
+        covariates: names in `panel.covariates` with a linear effect on growth, as in `fit`.
+        year_effects: whether all sites share a random effect on each year's growth.
+        by_site: parameters that vary among sites, partly pooled.
+        shared: parameters that all phases have in common, such as ["r", "sigma"].
+        observation: "lognormal", "poisson" or "negative-binomial" for a state-space model, which
+            uses zeros, gaps and every season. By default densities are taken as exact.
+        regions: each site's region, or one name for them all, if several sites observe one
+            density. The default is `panel.regions`.
+        detection_limit: under lognormal error, the abundance below which a zero is recorded. The
+            default is the lowest abundance above zero.
+        chains: how many chains to run, side by side on the cores that there are.
+        warmup: steps of each chain that tune the sampler and are not kept.
+        draws: steps of each chain to keep. The default is 1,000, doubled up to twice if R-hat or
+            the effective sample size asks for it.
+        target_accept: the acceptance rate to tune the step size to. The default is 0.8, with the
+            step halved up to three times if there is a divergence.
+        progress: whether to show a progress bar on stderr.
+    """
+    key = check_key(key)
+    if target_accept is not None and not 0 < target_accept < 1:
+        raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+    settings = {
+        "chains": check_count("chains", chains),
+        "warmup": check_count("warmup", warmup, minimum=50),
+        "draws": None if draws is None else check_count("draws", draws, minimum=10),
+    }
+    options = {
+        "fixed": fixed,
+        "census": census,
+        "covariates": covariates,
+        "year_effects": year_effects or None,
+        "by_site": by_site,
+        "shared": shared,
+        "observation": observation,
+        "regions": regions,
+        "detection_limit": detection_limit,
+    }
+    options = {name: value for name, value in options.items() if value is not None}
+    problem, layout = set_up(model, panel, priors=priors, **options)
+    samples = sample(problem, key, **settings, target_accept=target_accept, progress=progress)  # type: ignore[arg-type]
+    record = Record(
+        title=f"{model_name(model)}, {layout.title}",
+        priors={name: describe_prior(prior) for name, prior in problem.priors.items()},
+        fixed={name: float(value) for name, value in problem.fixed.items()},
+        notes=(*layout.notes, *samples.notes),
+        recipe=Recipe(model, panel, options),
+        groups=to_groups(samples.draws, samples.stats, list(problem.priors), layout),
+    )
+    result = Posterior(record, (problem, layout))
+    if result.warnings:
+        warnings.warn(" ".join(["Do not trust this posterior.", *result.warnings]), stacklevel=2)
+    return result
+
+
+def numpyro_model(model: AbstractModel, panel: Panel, **options: Any) -> Callable[[], None]:
+    """The NumPyro model that `infer` samples, for your own `MCMC`, `SVI` or `Predictive`.
+
+    It holds its data, so it takes no arguments. Each parameter is a sample site of its own name.
+    The observed site is "growth", or "abundance" in a state-space model. Sites whose names start
+    with an underscore are internal, and may change.
+
+    Args:
+        options: those of `infer` that define the model, from `priors` to `detection_limit`.
+    """
+    problem = set_up(model, panel, **options)[0]
+
+    def population_model() -> None:
+        problem()
+
+    return population_model

@@ -1,0 +1,193 @@
+"""The compiled parts of the sampler: a problem's energy, and a block of NumPyro's NUTS steps."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, PRNGKeyArray
+from numpyro.distributions import biject_to
+from numpyro.infer import hmc_util
+from numpyro.infer.util import constrain_fn, potential_energy
+
+from jaxcycles.bayes._metric import Metric
+from jaxcycles.bayes._problem import AbstractProblem, Draw
+
+BLOCK = 25
+MAX_DEPTH = 10
+_STATS = ("lp", "energy", "acceptance_rate", "diverging", "n_steps", "tree_depth", "step_size")
+
+
+class Chain(NamedTuple):
+    """A chain between blocks, in the metric's round coordinates."""
+
+    position: Any
+    potential: Any
+    gradient: Any
+    averaging: Any
+
+
+class Tuning(NamedTuple):
+    """How a block is run. With a `step_size` of 0, the step is tuned to reach `target_accept`."""
+
+    step_size: float
+    target_accept: float
+    depth: int
+
+
+def fresh_averaging(step_size: float) -> tuple:
+    """The state of NumPyro's dual averaging, about to try `step_size`."""
+    log_step = np.log(step_size)
+    return log_step, log_step, np.float64(0), np.int64(0), log_step
+
+
+def tuned_step(chain: Chain) -> float:
+    """The step size that a chain's dual averaging has settled on."""
+    return float(np.exp(np.asarray(chain.averaging[1])))
+
+
+class _Shape(NamedTuple):
+    """All of a problem that is not an array, and so the key to its compiled code."""
+
+    structure: Any
+    constants: tuple
+    sites: tuple[tuple[str, tuple[int, ...]], ...] = ()
+
+    def problem(self, arrays: list) -> AbstractProblem:
+        merged = [c if a is None else a for a, c in zip(arrays, self.constants, strict=True)]
+        return jax.tree.unflatten(self.structure, merged)
+
+    def split(self, position: Array) -> Draw:
+        parts = jnp.split(position, np.cumsum([np.prod(s, dtype=int) for _, s in self.sites])[:-1])
+        return {name: x.reshape(shape) for (name, shape), x in zip(self.sites, parts, strict=True)}
+
+
+class Kernel:
+    """A problem as functions of one flat, unconstrained position."""
+
+    def __init__(self, problem: AbstractProblem) -> None:
+        leaves, structure = jax.tree.flatten(problem)
+        arrays, constants = eqx.partition(leaves, eqx.is_array)
+        self._arrays = jax.device_put(arrays)
+        shape = _Shape(structure, tuple(constants))
+        given = {name: np.asarray(x, float) for name, x in problem.start().items()}
+        start = jax.device_get(_unconstrain(shape, self._arrays, given))
+        self._shape = shape._replace(sites=tuple((name, x.shape) for name, x in start.items()))
+        self.start = np.concatenate([x.ravel() for x in start.values()])
+
+    def energy(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Minus the log posterior density, and its gradient."""
+        return jax.device_get(_energy(self._shape, self._arrays, position))
+
+    def compile_block(self, *arguments: Any) -> Callable[..., tuple[Chain, dict[str, Array]]]:
+        """`run(chain, metric, tuning, seed)`, which takes `BLOCK` steps, for arguments like these."""
+        compiled = _block.lower(self._shape, self._arrays, *arguments).compile()
+        return functools.partial(compiled, self._arrays)
+
+    def draws(self, positions: np.ndarray, key: PRNGKeyArray) -> dict[str, np.ndarray]:
+        """The kept sites for positions of shape (chains, draws, size)."""
+        flat = _draws(self._shape, self._arrays, positions.reshape(-1, positions.shape[-1]), key)
+        batch = positions.shape[:2]
+        return {name: np.asarray(x).reshape(batch + x.shape[1:]) for name, x in flat.items()}
+
+
+_compiled = functools.partial(jax.jit, static_argnums=0)
+
+
+@_compiled
+def _unconstrain(shape: _Shape, arrays: list, given: Draw) -> Draw:
+    free = {}
+
+    def start_of(site: dict) -> Array | None:
+        if site["type"] != "sample" or site["is_observed"]:
+            return None
+        name, transform = site["name"], biject_to(site["fn"].support)
+        free[name] = jnp.zeros(transform.inverse_shape(site["fn"].shape()))
+        if name in given:
+            # A start outside the support of a user's prior is no start.
+            wanted = transform.inv(given[name])
+            free[name] += jnp.where(jnp.isfinite(wanted), wanted, 0.0)
+        return transform(free[name])
+
+    numpyro.handlers.substitute(shape.problem(arrays), substitute_fn=start_of)()
+    return free
+
+
+@_compiled
+def _energy(shape: _Shape, arrays: list, position: Array) -> tuple[Array, Array]:
+    problem = shape.problem(arrays)
+    with numpyro.validation_enabled(False):
+        return jax.value_and_grad(lambda x: potential_energy(problem, (), {}, shape.split(x)))(
+            position
+        )
+
+
+@_compiled
+def _draws(shape: _Shape, arrays: list, positions: Array, key: PRNGKeyArray) -> Draw:
+    problem = shape.problem(arrays)
+
+    def one(position: Array, key: PRNGKeyArray) -> Draw:
+        sites = constrain_fn(problem, (), {}, shape.split(position), return_deterministic=True)
+        return problem.complete({n: x for n, x in sites.items() if not n.startswith("_")}, key)
+
+    return jax.vmap(one)(positions, jax.random.split(key, len(positions)))
+
+
+@_compiled
+def _block(
+    shape: _Shape, arrays: list, chain: Chain, metric: Metric, tuning: Tuning, seed: Array
+) -> tuple[Chain, dict[str, Array]]:
+    @jax.custom_jvp
+    def potential(whitened: Array) -> Array:
+        return _energy(shape, arrays, metric.position(whitened))[0]
+
+    @potential.defjvp
+    def reuse_gradient(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        # `_energy` has been traced and differentiated already, which is the slow part for a flow.
+        position, direction = jax.jvp(metric.position, primals, tangents)
+        value, gradient = _energy(shape, arrays, position)
+        return value, gradient @ direction
+
+    kinetic = hmc_util.euclidean_kinetic_energy
+    leapfrog = hmc_util.velocity_verlet(potential, kinetic)[1]
+    average = hmc_util.dual_averaging()[1]
+
+    def step(chain: Chain, randomness: tuple[Array, PRNGKeyArray]) -> tuple[Chain, dict]:
+        momentum, key = randomness
+        step_size = jnp.where(tuning.step_size > 0, tuning.step_size, jnp.exp(chain.averaging[0]))
+        state = hmc_util.IntegratorState(chain.position, momentum, chain.potential, chain.gradient)
+        tree = hmc_util.build_tree(
+            leapfrog,
+            kinetic,
+            state,
+            jnp.ones_like(momentum),
+            step_size,
+            key,
+            max_tree_depth=(tuning.depth, MAX_DEPTH),
+        )
+        accepted = tree.sum_accept_probs / tree.num_proposals
+        averaging = average(tuning.target_accept - accepted, chain.averaging)
+        moved = Chain(tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad, averaging)
+        stats = (
+            -moved.potential,
+            tree.z_proposal_energy,
+            accepted,
+            tree.diverging,
+            tree.num_proposals,
+            tree.depth,
+            step_size,
+        )
+        record = {"position": moved.position, "gradient": moved.gradient}
+        return moved, record | dict(zip(_STATS, stats, strict=True))
+
+    momentum_key, tree_key = jax.random.split(jax.random.key(seed, impl=_IMPL))
+    momenta = jax.random.normal(momentum_key, (BLOCK, len(chain.position)))
+    return jax.lax.scan(step, chain, (momenta, jax.random.split(tree_key, BLOCK)))
+
+
+import os
+_IMPL = os.environ.get("IMPL", "threefry2x32")

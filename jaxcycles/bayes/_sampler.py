@@ -1,0 +1,212 @@
+"""Chains side by side: their starts, a shared warm-up, and sampling until the draws will do."""
+
+import math
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from tqdm import tqdm
+
+from jaxcycles._errors import InputError
+from jaxcycles.bayes._diagnostics import converged, convergence, varies
+from jaxcycles.bayes._kernel import (
+    BLOCK,
+    MAX_DEPTH,
+    Chain,
+    Kernel,
+    Tuning,
+    fresh_averaging,
+    tuned_step,
+)
+from jaxcycles.bayes._metric import Metric, first_metric, learn_metric
+from jaxcycles.bayes._problem import AbstractProblem
+
+Arrays = dict[str, np.ndarray]
+
+_TARGET_ACCEPT = 0.8
+_DRAWS = (1000, 2000, 4000)
+_HALVINGS = 3
+_HOPELESS_R_HAT = 1.1
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Kept sites and the sampler's statistics, all with the leading axes (chains, draws)."""
+
+    draws: Arrays
+    stats: Arrays
+    notes: list[str]
+
+
+def sample(
+    problem: AbstractProblem,
+    key: PRNGKeyArray,
+    *,
+    chains: int,
+    warmup: int,
+    draws: int | None,
+    target_accept: float | None,
+    progress: bool,
+) -> Samples:
+    """Draw from a problem's posterior with NUTS.
+
+    With no `target_accept`, a divergence starts the sampling again with half the step size. With no
+    `draws`, their number is doubled while the diagnostics ask for more. Both have a limit.
+    """
+    counts = _DRAWS if draws is None else (draws,)
+    windows = _windows(math.ceil(warmup / BLOCK))
+    total = chains * BLOCK * (sum(windows) + math.ceil(counts[0] / BLOCK))
+    with (
+        tqdm(total=total, desc="Compiling", unit=" draws", disable=not progress, leave=False) as bar,
+        ThreadPoolExecutor(min(chains, _cores())) as pool,
+    ):
+        team = _Team(problem, key, chains, pool, bar)
+        bar.set_description("Warming up")
+        step_size = team.warm_up(windows, target_accept or _TARGET_ACCEPT)
+        bar.set_description("Sampling")
+        patience = _HALVINGS if target_accept is None else 0
+        halvings, parts, stage = 0, [], 0
+        while True:
+            held = sum(part["lp"].shape[1] for part in parts)
+            tuning = Tuning(step_size / 2**halvings, 0.0, MAX_DEPTH)
+            blocks = math.ceil((counts[stage] - held) / BLOCK)
+            bar.total = bar.n + chains * blocks * BLOCK
+            part = team.run(blocks, tuning, give_up=halvings < patience)
+            if part is None:
+                halvings, parts, stage = halvings + 1, [], 0
+                continue
+            del part["gradient"]
+            parts.append(part)
+            stats = {name: x[:, : counts[stage]] for name, x in _join(parts, axis=1).items()}
+            kept = team.kernel.draws(team.metric.position(stats.pop("position")), key)
+            stage += 1
+            if stage == len(counts) or not _more_would_help(kept):
+                break
+    notes = [f"Divergences made the sampler start again, with 1/{2**halvings} of its step size."]
+    return Samples(kept, stats, notes if halvings else [])
+
+
+class _Team:
+    """Chains that share a metric. Each has its own random stream, so threads change no result."""
+
+    def __init__(
+        self,
+        problem: AbstractProblem,
+        key: PRNGKeyArray,
+        size: int,
+        pool: ThreadPoolExecutor,
+        bar: tqdm,
+    ) -> None:
+        self.kernel, self._pool, self._bar = Kernel(problem), pool, bar
+        self._streams = np.random.default_rng(np.asarray(jax.random.key_data(key))).spawn(size)
+        starts = [_find_start(self.kernel, problem, stream) for stream in self._streams]
+        positions, potentials, gradients = map(np.stack, zip(*starts, strict=True))
+        metric = first_metric(gradients, problem.rank)
+        self._place(metric, positions, potentials, gradients, step_size=0.25)
+        self._block = self.kernel.compile_block(
+            self._chains[0], metric, Tuning(0.0, 0.0, MAX_DEPTH), np.int64(0)
+        )
+
+    def warm_up(self, windows: list[int], target_accept: float) -> float:
+        """Learn the metric after each window but the last, and return the step size."""
+        for index, blocks in enumerate(windows):
+            # Long trajectories are wasted until the metric is roughly right.
+            seen = self.run(blocks, Tuning(0.0, target_accept, min(5 + index, MAX_DEPTH)))
+            assert seen is not None
+            step_size = float(np.median([tuned_step(chain) for chain in self._chains]))
+            if index < len(windows) - 1:
+                travelling = BLOCK // 2 if index == 0 else 0
+                positions = self.metric.position(seen["position"][:, travelling:])
+                gradients = self.metric.gradient(seen["gradient"][:, travelling:])
+                metric = learn_metric(positions, gradients, self.metric)
+                self._place(metric, positions[:, -1], -seen["lp"][:, -1], gradients[:, -1], step_size)
+        return step_size
+
+    def run(self, blocks: int, tuning: Tuning, give_up: bool = False) -> Arrays | None:
+        """Move every chain on. With `give_up`, a divergence leaves them where they were."""
+        stop, metric = threading.Event(), jax.device_put(self.metric)
+
+        def advance(chain: Chain, seeds: np.ndarray) -> tuple[Chain, list[Arrays]]:
+            records = []
+            for seed in seeds:
+                if stop.is_set():
+                    break
+                chain, record = self._block(chain, metric, tuning, seed)
+                records.append({name: np.asarray(x)[None] for name, x in record.items()})
+                with self._bar.get_lock():
+                    self._bar.update(BLOCK)
+                if give_up and records[-1]["diverging"].any():
+                    stop.set()
+            return chain, records
+
+        seeds = [stream.integers(2**63, size=blocks) for stream in self._streams]
+        try:
+            chains, records = zip(*self._pool.map(advance, self._chains, seeds), strict=True)
+            if stop.is_set():
+                return None
+        finally:
+            # After an interrupt, this is what ends the other threads.
+            stop.set()
+        self._chains = list(chains)
+        return _join([_join(own, axis=1) for own in records], axis=0)
+
+    def _place(
+        self,
+        metric: Metric,
+        positions: np.ndarray,
+        potentials: np.ndarray,
+        gradients: np.ndarray,
+        step_size: float,
+    ) -> None:
+        self.metric = metric
+        positions, gradients = metric.whiten(positions, gradients)
+        self._chains = [
+            Chain(*state, fresh_averaging(step_size))
+            for state in zip(positions, potentials, gradients, strict=True)
+        ]
+
+
+def _find_start(
+    kernel: Kernel, problem: AbstractProblem, stream: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The best of a few random points near the start, looking nearer and further if none will do."""
+    for spread in problem.jitter * np.array([1, 0.1, 2, 4, 4, 8, 8, 8]):
+        points = kernel.start + spread * stream.standard_normal((8, len(kernel.start)))
+        tried = [(point, *kernel.energy(point)) for point in points]
+        usable = [each for each in tried if np.isfinite(each[1]) and np.isfinite(each[2]).all()]
+        if usable:
+            return min(usable, key=lambda each: each[1])
+    raise InputError(
+        f"{type(problem.model).__name__} gives these data no finite likelihood at any of the "
+        "starting values tried. Check that it is defined at every density in the data, and give "
+        "it parameter values, and priors, under which it is."
+    )
+
+
+def _windows(blocks: int) -> list[int]:
+    """Warm-up windows that double in length, then a last one that tunes the step size alone."""
+    last = max(1, blocks // 5)
+    windows, left = [], blocks - last
+    while left:
+        length = max(1, sum(windows))
+        windows.append(length if left >= 2 * length else left)
+        left -= windows[-1]
+    return [*windows, last]
+
+
+def _more_would_help(draws: Arrays) -> bool:
+    columns = np.concatenate([x.reshape(*x.shape[:2], -1) for x in draws.values()], axis=-1)
+    table = convergence(columns[..., varies(columns)])
+    return not converged(table) and bool(table["r_hat"].max() < _HOPELESS_R_HAT)
+
+
+def _join(parts: list[Arrays], axis: int) -> Arrays:
+    return {name: np.concatenate([part[name] for part in parts], axis) for name in parts[0]}
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

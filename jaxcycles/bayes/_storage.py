@@ -1,0 +1,199 @@
+"""A posterior as a netCDF file: ArviZ's groups, and in JSON what is needed to rebuild the model."""
+
+import dataclasses
+import json
+import os
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import jaxcycles
+from jaxcycles._errors import InputError
+from jaxcycles.bayes._setup import Recipe
+from jaxcycles.data._panel import Panel
+from jaxcycles.models._base import AbstractModel, check_model
+from jaxcycles.models._catalogue import CLASS_NAMES, model_class, model_name
+from jaxcycles.models._phases import PhaseDependent
+
+FORMAT_VERSION = 1
+_VERSION, _ABOUT = "jaxcycles_format_version", "jaxcycles_posterior"
+_AXES = ("year", "site", "season")
+_REQUIRED = ("posterior", "sample_stats", "observed_data", "log_likelihood", "constant_data")
+
+
+@dataclass(frozen=True)
+class Record:
+    """Everything about a posterior that is saved.
+
+    Attributes:
+        saved_model: the description of the model in the file that this was read from.
+    """
+
+    title: str
+    priors: dict[str, str]
+    fixed: dict[str, float]
+    notes: tuple[str, ...]
+    recipe: Recipe
+    groups: dict[str, xr.Dataset]
+    saved_model: dict[str, Any] | None = None
+
+    @property
+    def unreadable_priors(self) -> list[str]:
+        """The parameters whose priors are known only by name."""
+        return [name for name, text in self.priors.items() if "<" in text]
+
+
+def to_tree(record: Record, groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    """The groups, with the data in "constant_data" and the rest in the root's attributes."""
+    recipe = record.recipe
+    panels = recipe.panel if isinstance(recipe.panel, Mapping) else {"": recipe.panel}
+    about = {
+        "title": record.title,
+        "priors": record.priors,
+        "fixed": record.fixed,
+        "notes": record.notes,
+        "model": record.saved_model or _describe_model(recipe.model),
+        "options": recipe.options,
+        "panels": {species: _describe_panel(panel) for species, panel in panels.items()},
+    }
+    constant = xr.merge([_panel_arrays(panel, species) for species, panel in panels.items()])
+    made_by = {"inference_library": "jaxcycles", "inference_library_version": jaxcycles.__version__}
+    root = xr.Dataset(attrs={_VERSION: FORMAT_VERSION, _ABOUT: json.dumps(about, default=_listed)})
+    everything = {**groups, "constant_data": constant}
+    return xr.DataTree.from_dict(
+        {"/": root} | {name: group.assign_attrs(made_by) for name, group in everything.items()}
+    )
+
+
+def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
+    """Write the file whole or not at all, so that a failure leaves an earlier one as it was."""
+    path = Path(path).expanduser()
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f'Cannot write "{path}": name a file in a folder that exists.')
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".saving-") as folder:
+        tree.to_netcdf(Path(folder, "part.nc"), engine="h5netcdf")
+        Path(folder, "part.nc").replace(path)
+
+
+def read(path: str | os.PathLike[str], model: AbstractModel | None) -> Record:
+    """The record in a file that `write` made, in this or any earlier format."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(f'There is no file "{path}".')
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as opened:
+            tree = opened.load()
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f'"{path}" is not a netCDF file that can be read: {error}') from error
+    if _VERSION not in tree.attrs:
+        raise InputError(f'"{path}" was not written by Posterior.save.')
+    try:
+        if (version := int(tree.attrs[_VERSION])) > FORMAT_VERSION:
+            raise InputError(
+                f'"{path}" has format {version}, and jaxcycles {jaxcycles.__version__} reads '
+                f"formats up to {FORMAT_VERSION}. Upgrade jaxcycles."
+            )
+        return _from_tree(tree, model)
+    except InputError:
+        raise
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f'"{path}" is damaged: {type(error).__name__}: {error}') from error
+
+
+def _from_tree(tree: xr.DataTree, model: AbstractModel | None) -> Record:
+    about = json.loads(tree.attrs[_ABOUT])
+    groups = {name: tree.children[name].to_dataset() for name in (*_REQUIRED, *tree.children)}
+    panels = {
+        species: _build_panel(groups["constant_data"], species, labels)
+        for species, labels in about["panels"].items()
+    }
+    if model is not None:
+        check_model(model)
+        saved = about["model"]
+        if model_name(model) != saved["name"] or set(model.parameters) != set(saved["parameters"]):
+            raise InputError(
+                f"The posterior is of {saved['name']} ({', '.join(saved['parameters'])}), not of "
+                f"{model_name(model)} ({', '.join(model.parameters)})."
+            )
+        if isinstance(model, PhaseDependent):
+            model = PhaseDependent(model.maps, saved["options"]["peak_above"])
+        model = model.replace(**saved["parameters"])
+    return Record(
+        title=about["title"],
+        priors=about["priors"],
+        fixed=about["fixed"],
+        notes=tuple(about["notes"]),
+        recipe=Recipe(model or _build_model(about["model"]), panels.get("", panels), about["options"]),
+        groups=groups,
+        saved_model=about["model"],
+    )
+
+
+def _describe_model(model: Any) -> dict[str, Any]:
+    static = [field.name for field in dataclasses.fields(model) if field.metadata.get("static")]
+    built_in = type(model).__module__.startswith("jaxcycles.")
+    parts = model.maps if isinstance(model, PhaseDependent) else {}
+    return {
+        "name": model_name(model),
+        "built_in": built_in,
+        "parameters": {name: float(value) for name, value in model.parameters.items()},
+        "options": {name: getattr(model, name) for name in static if built_in},
+        "maps": {group: _describe_model(part) for group, part in parts.items()},
+    }
+
+
+def _build_model(about: dict[str, Any]) -> Any:
+    """A built-in model, found by its name in the catalogue; None for a user's own."""
+    if about["maps"]:
+        maps = {group: _build_model(part) for group, part in about["maps"].items()}
+        return None if None in maps.values() else PhaseDependent(maps, **about["options"])
+    if not about["built_in"] or about["name"] not in CLASS_NAMES:
+        return None
+    return model_class(about["name"])(**about["parameters"], **about["options"])
+
+
+def _describe_panel(panel: Panel) -> dict[str, Any]:
+    labels = {name: getattr(panel, name) for name in ("season_times", "regions", "name", "notes")}
+    return labels | {"covariates": list(panel.covariates)}
+
+
+def _panel_arrays(panel: Panel, species: str) -> xr.Dataset:
+    arrays = {"panel": panel.abundance, "effort": panel.effort}
+    arrays |= {f"covariate_{index}": x for index, x in enumerate(panel.covariates.values())}
+    labels = zip(_AXES, (panel.years, list(panel.sites), list(panel.seasons)), strict=True)
+    dataset = xr.Dataset({name: (_AXES, x) for name, x in arrays.items() if x is not None}, dict(labels))
+    return dataset.rename({name: _prefixed(name, species) for name in map(str, dataset.variables)})
+
+
+def _build_panel(constant: xr.Dataset, species: str, labels: dict[str, Any]) -> Panel:
+    def array(name: str) -> Any:
+        return constant[_prefixed(name, species)].to_numpy()
+
+    return Panel(
+        array("panel"),
+        years=array("year"),
+        sites=tuple(map(str, array("site"))),
+        seasons=tuple(map(str, array("season"))),
+        season_times=tuple(labels["season_times"]),
+        effort=array("effort") if _prefixed("effort", species) in constant else None,
+        covariates={name: array(f"covariate_{i}") for i, name in enumerate(labels["covariates"])},
+        regions=labels["regions"] and tuple(labels["regions"]),
+        name=labels["name"],
+        notes=tuple(labels["notes"]),
+    )
+
+
+def _prefixed(name: str, species: str) -> str:
+    return f"{species}_{name}" if species else name
+
+
+def _listed(value: Any) -> Any:
+    """NumPy's and pandas' containers, and sets, as JSON can hold them."""
+    if hasattr(value, "items"):
+        return dict(value.items())
+    return list(value) if isinstance(value, set | frozenset) else np.asarray(value).tolist()
