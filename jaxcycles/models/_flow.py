@@ -1,6 +1,7 @@
 """Differential equations with yearly forcing, solved by Diffrax on log densities."""
 
 import abc
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,8 @@ from jaxcycles.models._base import AbstractDensityModel, LogDensities, Record
 from jaxcycles.models._parameters import Scalar
 
 _MAX_STEPS = 20_000
+# At rest the steps would grow until they jump over a short season.
+LONGEST_STEP = 1 / 12
 
 
 class AbstractFlow(AbstractDensityModel):
@@ -79,8 +82,16 @@ def rates_of_change(flow: AbstractFlow, t: Scalar, densities: Array) -> list[Arr
     return [jnp.asarray(rate, densities.dtype).reshape(()) for rate in rates]
 
 
+def log_floor(dtype: Any) -> float:
+    """The lowest log density that `derivative` is shown.
+
+    A population that dies out goes on falling at its rate there, where it would underflow to 0/0.
+    """
+    return 0.5 * math.log(jnp.finfo(dtype).tiny)
+
+
 def _log_field(t: Scalar, state: LogDensities, flow: AbstractFlow) -> LogDensities:
-    densities = jnp.exp(state)
+    densities = jnp.exp(jnp.maximum(state, log_floor(state.dtype)))
     return jnp.stack(rates_of_change(flow, t, densities)) / densities
 
 
@@ -106,8 +117,7 @@ def _integrate(problem: tuple[AbstractFlow, Array, Array, Array]) -> Array:
         stepsize_controller=diffrax.PIDController(
             rtol=0.0,
             atol=max(flow.tolerance, 10 * float(jnp.finfo(state.dtype).eps)),
-            # At rest the steps would grow until they jump over a short season.
-            dtmax=1 / 12,
+            dtmax=LONGEST_STEP,
         ),
         adjoint=diffrax.ForwardMode(),
         max_steps=_MAX_STEPS,

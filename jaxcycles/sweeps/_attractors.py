@@ -1,0 +1,168 @@
+"""The measure of where runs end up."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxcycles._errors import InputError, check_count, unknown_name
+from jaxcycles.models._base import AbstractDensityModel, AbstractModel
+from jaxcycles.models._parameters import positive
+from jaxcycles.simulation._starts import log_starts
+from jaxcycles.sweeps._designs import Design
+from jaxcycles.sweeps._engine import Engine, lanes_on
+from jaxcycles.sweeps._kernels import MOST_YEARS
+from jaxcycles.sweeps._measures import CHUNK_BYTES, AbstractEvaluator, Batch, Output, point_key
+from jaxcycles.sweeps._periods import LONGEST_PERIOD
+from jaxcycles.sweeps._settling import FAILED, settle
+from jaxcycles.sweeps._stepper import Stepper
+
+_OUTCOMES = np.array([*range(1, LONGEST_PERIOD + 1), 0, FAILED])
+_RUNS_IN_A_CHUNK = 2**15
+_DRAWS_AT_ONCE = 4096
+
+
+class Attractors(eqx.Module):
+    """Where runs of a noise-free map or flow end up, from several starts.
+
+    A sweep gives, for each "start":
+
+    - `period`: 1 to 9 years, 0 for none of these, and -1 where the run failed.
+    - `dominant_period`, `amplitude` (highest over lowest) and `mean` of the first variable at
+      whole years: over its cycle, or else over the second half of the run.
+    - `initial` and `state`: the densities at the start and at the end, by "variable".
+    - `extinct`: whether a variable is dying out. `period` is then that of the others.
+    - `years_run`: how long the run was followed.
+
+    and `share`, the share of starts with each "outcome" of `period`. The design may vary a
+    variable's starting density, by its name, as it does a parameter.
+
+    Attributes:
+        starts: how many to draw at each point from `model.random_start`, or their densities as
+            `simulate` takes them, one start to a row.
+        years: how long to follow a run.
+        early_stop: whether to stop a run once it is known to be bound for a stable cycle.
+        tolerance: a flow's relative error in each density, per step.
+    """
+
+    starts: Any = 50
+    years: int = eqx.field(default=2000, static=True)
+    early_stop: bool = eqx.field(default=True, static=True, kw_only=True)
+    tolerance: float = eqx.field(default=1e-6, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_count("years", self.years, minimum=20)
+        if isinstance(self.starts, int | float | np.number):
+            check_count("starts", self.starts)
+        if not 0 < self.tolerance < 1:
+            raise InputError(f"tolerance must lie between 0 and 1, not {self.tolerance!r}.")
+
+
+class AttractorEvaluator(AbstractEvaluator):
+    """`Attractors` for one model. The host retires the settled runs between calls of a kernel."""
+
+    def __init__(
+        self, measure: Attractors, model: AbstractModel, design: Design, seed: np.ndarray | None
+    ) -> None:
+        self._measure, self._model, self._seed = measure, _checked(model, design), seed
+        size = len(self._model.variables)
+        self._given: np.ndarray | None = None
+        if isinstance(measure.starts, int | np.integer):
+            if seed is None:
+                raise InputError("Random starts need a key: pass key=jax.random.key(0).")
+            self._count = int(measure.starts)
+        else:
+            self._given = np.asarray(log_starts(model, measure.starts)).reshape(-1, size)
+            self._count = check_count("The number of starts", len(self._given))
+        real, each = np.dtype(jnp.result_type(float)), {"start": self._count}
+        self.outputs = {
+            "period": Output(each, np.dtype("int8")),
+            **dict.fromkeys(("dominant_period", "amplitude", "mean"), Output(each, real)),
+            "share": Output({"outcome": len(_OUTCOMES)}, real),
+            **dict.fromkeys(("initial", "state"), Output(each | {"variable": size}, real)),
+            "extinct": Output(each, np.dtype(bool)),
+            "years_run": Output(each, np.dtype("int32")),
+        }
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        return {"outcome": _OUTCOMES, "variable": np.array(self._model.variables, object)}
+
+    def _runs_on(self, device: Any) -> int:
+        size = 2 * self._measure.years + 16 * MOST_YEARS * len(self._model.variables)
+        widening = math.ceil(lanes_on(device, 256, size) / 4096)
+        return max(1, min(_RUNS_IN_A_CHUNK, 2 * CHUNK_BYTES // size)) * min(widening, 8)
+
+    def chunk_on(self, device: Any) -> int:
+        return max(1, self._runs_on(device) // self._count)
+
+    def evaluate(self, batch: Batch, engine: Engine) -> dict[str, np.ndarray]:
+        points, measure = len(batch.point), self._measure
+        point, start = np.divmod(np.arange(points * self._count), self._count)
+        runs = jax.tree.map(lambda x: x[point], batch)
+        values = {n: x for n, x in runs.values.items() if n in self._model.parameters}
+        starts = self._starts(runs._replace(values=values), start, engine)
+        for index, name in enumerate(self._model.variables):
+            if name in runs.values and name not in values:
+                starts[:, index] = np.log(runs.values[name])
+        parts, most = [], self._runs_on(engine.device)
+        for first in range(0, len(starts), most):
+            some = slice(first, first + most)
+            own = {name: x[some] for name, x in values.items()}
+            # Failed and extinct runs hold NaN and infinities, on purpose.
+            with np.errstate(all="ignore"):
+                parts.append(
+                    settle(
+                        Stepper(self._model, own, len(starts[some]), engine),
+                        starts[some],
+                        years=measure.years,
+                        tolerance=measure.tolerance,
+                        early_stop=measure.early_stop,
+                        report=lambda runs: engine.report(runs / self._count),
+                    )
+                )
+        flat = jax.tree.map(lambda *x: np.concatenate(x), *parts) | {"initial": np.exp(starts)}
+        result = {name: x.reshape(points, self._count, *x.shape[1:]) for name, x in flat.items()}
+        result["share"] = (result["period"][..., None] == _OUTCOMES).mean(axis=1)
+        return {name: result[name].astype(output.dtype) for name, output in self.outputs.items()}
+
+    def _starts(self, runs: Batch, start: np.ndarray, engine: Engine) -> np.ndarray:
+        if self._given is not None:
+            return self._given[start]
+        draw = engine.bind(random_starts, self._model, self._seed)
+        return engine.map(draw, (runs, start.astype(np.uint32)), _DRAWS_AT_ONCE)
+
+
+def random_starts(model: AbstractDensityModel, seed: Array, runs: tuple[Batch, Array]) -> Array:
+    """The kernel that draws the log densities that runs start from."""
+
+    @jax.vmap
+    def draw(point: Batch, start: Array) -> Array:
+        key = jax.random.fold_in(point_key(seed, point.point, point.replicate), start)
+        return jnp.log(model.replace(**point.values).random_start(key))
+
+    return draw(*runs)
+
+
+def _checked(model: AbstractModel, design: Design) -> AbstractDensityModel:
+    owner = type(model).__name__
+    if not isinstance(model, AbstractDensityModel):
+        raise InputError(
+            f"Attractors needs a map or a flow, whose state is a few densities, and {owner} is "
+            "neither. Measure it with Statistics (--measure statistics)."
+        )
+    swept = {name: x for name, x in design.values.items() if name in model.parameters}
+    for name in design.values.keys() - swept.keys():
+        if name not in model.variables:
+            raise unknown_name("parameter", name, model.parameters, f"of {owner}")
+        positive.check(design.values[name], f"the starting {name}", owner)
+    model.replace(**swept)
+    if model.replace(**{name: x.max() for name, x in swept.items()}).stochastic:
+        raise InputError(
+            f"{owner} has noise, so its runs never repeat. Set the noise to 0 for Attractors, or "
+            "measure it with Statistics (--measure statistics)."
+        )
+    return model

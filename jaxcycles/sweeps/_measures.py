@@ -1,0 +1,155 @@
+"""What the runner asks of a measure, and a user's function in that form."""
+
+import abc
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxcycles._errors import InputError
+from jaxcycles.models._base import AbstractModel
+from jaxcycles.sweeps._engine import Engine, lanes_on
+
+_DEFAULT_LANES = 256
+_LANE_WORKSPACE = 2**16
+CHUNK_BYTES = 2**27
+
+
+class Output(NamedTuple):
+    """One result at one point: its named axes with their lengths, and its type."""
+
+    sizes: dict[str, int]
+    dtype: np.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.sizes.values()) * self.dtype.itemsize
+
+
+class Batch(NamedTuple):
+    """Points of a design: the swept values, and the indices that their keys come from."""
+
+    values: dict[str, np.ndarray]
+    point: np.ndarray
+    replicate: np.ndarray
+
+
+class AbstractEvaluator(abc.ABC):
+    """A measure tied to a model. It is pickled for other machines, so it holds no device array."""
+
+    outputs: dict[str, Output]
+
+    @abc.abstractmethod
+    def chunk_on(self, device: Any) -> int:
+        """How many points make a good chunk for this device."""
+
+    @abc.abstractmethod
+    def evaluate(self, batch: Batch, engine: Engine) -> dict[str, np.ndarray]:
+        """Every output, with the points along a first axis. It reports progress to `engine`."""
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """Labels for the outputs' own axes."""
+        return {}
+
+
+def point_key(seed: Array | None, point: Array, replicate: Array) -> PRNGKeyArray | None:
+    """A run's key. It comes from indices, so it does not depend on chunks, devices or workers."""
+    if seed is None:
+        return None
+    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    return jax.random.fold_in(jax.random.fold_in(key, point), replicate)
+
+
+@dataclass
+class FunctionEvaluator(AbstractEvaluator):
+    """Any function of (model, key), mapped over lanes."""
+
+    measure: Callable[..., Any]
+    model: AbstractModel
+    seed: np.ndarray | None
+    points: int
+
+    def __post_init__(self) -> None:
+        self.outputs = _trace_outputs(self.measure, self.model, self.seed is not None)
+
+    def _lanes_on(self, device: Any) -> int:
+        wanted = getattr(self.measure, "lanes", _DEFAULT_LANES)
+        size = sum(output.nbytes for output in self.outputs.values())
+        lanes = lanes_on(device, wanted, size + _LANE_WORKSPACE)
+        # A small design is still shared among cores, and not padded with wasted work.
+        share = self.points // (8 if device.platform == "cpu" else 1)
+        return max(1, min(lanes, 1 << share.bit_length(), CHUNK_BYTES // size))
+
+    def chunk_on(self, device: Any) -> int:
+        size = sum(output.nbytes for output in self.outputs.values())
+        lanes = self._lanes_on(device)
+        return lanes * max(1, min(128 if device.platform == "cpu" else 4, 2**25 // (size * lanes)))
+
+    def evaluate(self, batch: Batch, engine: Engine) -> dict[str, np.ndarray]:
+        kernel = engine.bind(measure_lanes, self.measure, self.model, self.seed)
+        lanes, count = self._lanes_on(engine.device), len(batch.point)
+
+        def one_block(block: Batch) -> dict[str, np.ndarray]:
+            result = kernel(block)
+            engine.report(count / math.ceil(count / lanes))
+            return result
+
+        return engine.map(one_block, batch, lanes)
+
+
+def measure_lanes(
+    measure: Callable[..., Any], model: AbstractModel, seed: Array | None, batch: Batch
+) -> dict[str, Array]:
+    """The kernel for a function of (model, key)."""
+
+    def one_point(values: dict[str, Array], point: Array, replicate: Array) -> dict[str, Array]:
+        result = measure(model.replace(**values), point_key(seed, point, replicate))
+        return {name: jnp.asarray(value) for name, value in result.items()}
+
+    return jax.vmap(one_point)(*batch)
+
+
+def _trace_outputs(measure: Any, model: AbstractModel, has_key: bool) -> dict[str, Output]:
+    if isinstance(measure, type):
+        raise InputError(f"Pass a measure, not its class: write {measure.__name__}().")
+    if not callable(measure):
+        raise InputError(f"A measure is a function of (model, key), not {measure!r}.")
+    outputs: dict[str, Output] = {}
+
+    def trace(model: AbstractModel, key: PRNGKeyArray | None) -> None:
+        result = measure(model, key)
+        if not (isinstance(result, Mapping) and result and all(type(n) is str for n in result)):
+            raise InputError(
+                'A measure must return named arrays, as in {"mean": x.mean()}, '
+                f"not {type(result).__name__}."
+            )
+        for name, value in result.items():
+            try:
+                array = jnp.asarray(value)
+            except (TypeError, ValueError):
+                raise InputError(f'The measure\'s "{name}" is not an array of numbers.') from None
+            unnamed = [f"{name}_axis{axis}" for axis in range(array.ndim)]
+            dims = getattr(measure, "dims", {}).get(name, unnamed)
+            if len(dims) != array.ndim:
+                raise InputError(f'"{name}" has {array.ndim} axes, but dims names {tuple(dims)}.')
+            outputs[name] = Output(dict(zip(dims, array.shape, strict=True)), np.dtype(array.dtype))
+
+    try:
+        eqx.filter_eval_shape(trace, model, jax.random.key(0) if has_key else None)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "The measure and the model must be written in JAX: use jax.numpy for NumPy, and "
+            f"jnp.where for `if`. {str(error).splitlines()[0]}"
+        ) from error
+    except (TypeError, AttributeError):
+        if has_key:
+            raise
+        _trace_outputs(measure, model, has_key=True)
+        raise InputError("The measure draws random numbers: pass key=jax.random.key(0).") from None
+    return outputs

@@ -1,0 +1,54 @@
+"""A sweep's result, gathered in memory."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import xarray as xr
+
+from jaxcycles._errors import InputError
+from jaxcycles.sweeps._plan import Plan, Region
+
+_USABLE_SHARE = 0.7
+
+
+class MemoryResult:
+    """Arrays for the whole design. One that cannot fit is refused before any work is done."""
+
+    def __init__(self, plan: Plan, attributes: dict[str, Any], chunk_shape: tuple[int, ...]):
+        needed = len(plan) * sum(output.nbytes for output in plan.variables.values())
+        if needed > (usable := _USABLE_SHARE * _available_memory()):
+            raise InputError(
+                f"The result for {len(plan):,} points needs {needed / 1e9:,.1f} GB, and "
+                f'{usable / 1e9:,.1f} GB is free for it. Write it to disk with store="name.zarr" '
+                "(--out on the command line)."
+            )
+        self.chunk_shape = chunk_shape
+        self._plan = plan
+        self._attributes = attributes
+        self._arrays = {
+            name: np.zeros((*plan.shape, *output.sizes.values()), output.dtype)
+            for name, output in plan.variables.items()
+        }
+
+    def is_done(self, region: Region) -> bool:
+        return False
+
+    def write(self, name: str, region: Region, values: np.ndarray) -> None:
+        self._arrays[name][region] = values
+
+    def dataset(self) -> xr.Dataset:
+        variables = {
+            name: ((*self._plan.sizes, *output.sizes), self._arrays[name])
+            for name, output in self._plan.variables.items()
+        }
+        return xr.Dataset(variables, self._plan.coordinates, self._attributes)
+
+
+def _available_memory() -> int:
+    # In a container or a cluster job the limit is the control group's, not the machine's.
+    limit = Path("/sys/fs/cgroup/memory.max")
+    text = limit.read_text().strip() if limit.exists() else ""
+    available = psutil.virtual_memory().available
+    return min(available, int(text)) if text.isdigit() else available

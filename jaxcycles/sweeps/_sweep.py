@@ -1,0 +1,137 @@
+"""`sweep`: a measure of a model at every point of a design."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from tqdm import tqdm
+
+from jaxcycles._errors import InputError, check_count
+from jaxcycles._keys import check_key
+from jaxcycles.models._base import AbstractModel, check_model
+from jaxcycles.simulation._simulate import require_key
+from jaxcycles.sweeps._attractors import AttractorEvaluator, Attractors
+from jaxcycles.sweeps._designs import Design
+from jaxcycles.sweeps._measures import AbstractEvaluator, Batch, FunctionEvaluator
+from jaxcycles.sweeps._plan import DONE, Plan, Region, region_shape
+from jaxcycles.sweeps._provenance import code_digests, provenance
+from jaxcycles.sweeps._workers import DaskWorkers, LocalWorkers
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_POINTS = 2**32
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {n:,.0f}/{total:,} points [{elapsed}<{remaining}]"
+
+
+def sweep(
+    model: AbstractModel,
+    design: Design,
+    measure: Attractors | Callable[..., Any],
+    *,
+    key: PRNGKeyArray | None = None,
+    replicates: int | None = None,
+    store: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    chunk: int | None = None,
+    progress: bool = True,
+) -> "xr.Dataset":
+    """Measure a model at every point of a design, on every core and device.
+
+    The result has the design's dimensions, then "replicate" if asked for, then the measure's own.
+    It does not depend on `chunk`, on `client`, on the number of devices, or on interruptions.
+
+    Args:
+        model: any model. Parameters that the design leaves out keep their values.
+        design: from `grid`, `points`, `latin_hypercube` or `sobol`.
+        measure: a built-in measure, or a JAX function of (model, key) that returns named arrays.
+        key: the source of all randomness. Each point gets its own key from it.
+        replicates: independent repeats of each point.
+        store: a Zarr folder that takes each chunk as it finishes. If the sweep is stopped, the
+            same call does the rest. A large result is then returned unread.
+        overwrite: replace the sweep that `store` holds, where it would be continued or refused.
+        client: a `dask.distributed.Client` whose workers do the work.
+        chunk: the most points in a chunk. A store keeps the chunks that it began with.
+        progress: whether to show a bar on standard error.
+    """
+    check_model(model)
+    if not isinstance(design, Design):
+        raise InputError(f"design must come from grid() or points(), not {design!r}.")
+    if replicates is not None:
+        replicates = check_count("replicates", replicates)
+    if max(len(design), replicates or 1) > _MOST_POINTS:
+        raise InputError(f"A sweep takes at most {_MOST_POINTS:,} points. Split the design.")
+    seed = None if key is None else _seed(key)
+    evaluator = _evaluator(model, design, measure, seed, len(design) * (replicates or 1))
+    plan = Plan(design, replicates, evaluator.outputs, evaluator.coordinates())
+    workers = LocalWorkers(evaluator) if client is None else DaskWorkers(evaluator, client)
+    points = workers.chunk_for(len(plan)) if chunk is None else check_count("chunk", chunk)
+    attributes = provenance(model, plan, measure, seed)
+    destination: AbstractContextManager[Any]
+    if store is None:
+        from jaxcycles.sweeps._memory import MemoryResult
+
+        destination = nullcontext(MemoryResult(plan, attributes, plan.chunk_shape(points)))
+    else:
+        from jaxcycles.sweeps._store import open_store
+
+        attributes |= code_digests(model, measure, key is not None)
+        destination = open_store(Path(store), plan, attributes, plan.chunk_shape(points), overwrite)
+    with destination as result:
+        _fill(result, plan, workers, progress)
+        return result.dataset()
+
+
+def _fill(result: Any, plan: Plan, workers: LocalWorkers | DaskWorkers, progress: bool) -> None:
+    with tqdm(total=len(plan), desc="Sweep", bar_format=_BAR, disable=not progress) as bar:
+
+        def report(points: float) -> None:
+            with bar.get_lock():
+                bar.update(min(points, len(plan) - bar.n))
+
+        def unfinished() -> Iterator[tuple[Region, Batch]]:
+            for region in plan.regions(result.chunk_shape):
+                if result.is_done(region):
+                    report(math.prod(region_shape(region)))
+                else:
+                    yield region, plan.batch(region)
+
+        with closing(workers.run(unfinished(), report)) as finished:
+            for region, values in finished:
+                shape = region_shape(region)
+                for name, array in values.items():
+                    result.write(name, region, array.reshape(shape + array.shape[1:]))
+                result.write(DONE, region, np.ones(shape, bool))
+        report(len(plan))
+
+
+def _seed(key: Any) -> np.ndarray:
+    key = check_key(key)
+    data = jax.random.key_data(key)
+    return np.asarray(data if data.shape == (2,) else jax.random.bits(key, (2,), "uint32"))
+
+
+def _evaluator(
+    model: AbstractModel, design: Design, measure: Any, seed: np.ndarray | None, points: int
+) -> AbstractEvaluator:
+    for name, value in model.parameters.items():
+        if value.ndim:
+            raise InputError(f"The model's {name} is an array. Put its values in the design.")
+    model, measure = jax.tree.map(
+        lambda x: np.asarray(x) if isinstance(x, jax.Array) and eqx.is_inexact_array(x) else x,
+        (model, measure),
+    )
+    if isinstance(measure, Attractors):
+        return AttractorEvaluator(measure, model, design, seed)
+    model.replace(**design.values)
+    if seed is None:
+        require_key(model.replace(**{name: x.max() for name, x in design.values.items()}), None)
+    return FunctionEvaluator(measure, model, seed, points)

@@ -1,0 +1,133 @@
+"""Who evaluates the chunks: this machine's devices, or a Dask cluster."""
+
+import functools
+import itertools
+import math
+import os
+import queue
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcycles._errors import InputError
+from jaxcycles.sweeps._engine import Engine
+from jaxcycles.sweeps._measures import AbstractEvaluator, Batch
+from jaxcycles.sweeps._plan import Region
+
+Chunks = Iterable[tuple[Region, Batch]]
+Results = Iterator[tuple[Region, dict[str, np.ndarray]]]
+Report = Callable[[float], None]
+
+# While one chunk is with the host, the other keeps the device busy.
+_CHUNKS_PER_DEVICE = 2
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class LocalWorkers:
+    """Every local device, each with its own chunks. On a CPU, a thread feeds each core."""
+
+    def __init__(self, evaluator: AbstractEvaluator) -> None:
+        self._evaluator = evaluator
+        self._devices = jax.local_devices()
+
+    def chunk_for(self, points: int) -> int:
+        shares = 1 if len(self._devices) == 1 else _CHUNKS_PER_DEVICE * len(self._devices)
+        return min(self._evaluator.chunk_on(self._devices[0]), math.ceil(points / shares))
+
+    def run(self, chunks: Chunks, report: Report) -> Results:
+        stopped = threading.Event()
+        idle: queue.SimpleQueue[Engine] = queue.SimpleQueue()
+
+        def evaluate(region: Region, batch: Batch) -> tuple[Region, dict[str, np.ndarray]]:
+            engine = idle.get()
+            try:
+                with engine.active():
+                    return region, self._evaluator.evaluate(batch, engine)
+            finally:
+                idle.put(engine)
+
+        with ExitStack() as stack:
+            on_cpu = self._devices[0].platform == "cpu"
+            feeders = usable_cores() if on_cpu else 2 * len(self._devices)
+            threads = stack.enter_context(ThreadPoolExecutor(feeders))
+            for device in self._devices * _CHUNKS_PER_DEVICE:
+                idle.put(Engine(device, jax.config.jax_enable_x64, threads, report, stopped))
+            slots = idle.qsize()
+            drivers = stack.enter_context(ThreadPoolExecutor(slots))
+            stack.callback(stopped.set)
+            waiting = iter(chunks)
+            running: set[Future] = set()
+            while True:
+                more = itertools.islice(waiting, slots - len(running))
+                running |= {drivers.submit(evaluate, *chunk) for chunk in more}
+                if not running:
+                    return
+                finished, running = wait(running, return_when=FIRST_COMPLETED)
+                yield from (future.result() for future in finished)
+
+
+class DaskWorkers:
+    """A cluster. Results come back to this process, so the workers need no shared disk."""
+
+    def __init__(self, evaluator: AbstractEvaluator, client: Any) -> None:
+        if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
+            raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
+        self._evaluator = evaluator
+        self._client = client
+
+    def _slots(self) -> int:
+        return 2 * max(1, sum(self._client.nthreads().values()))
+
+    def chunk_for(self, points: int) -> int:
+        return min(self._evaluator.chunk_on(jax.devices()[0]), math.ceil(points / self._slots()))
+
+    def run(self, chunks: Chunks, report: Report) -> Results:
+        import cloudpickle
+        from distributed import as_completed
+
+        # Each task carries all that it needs, so any worker can redo one that another lost.
+        job = cloudpickle.dumps((self._evaluator, jax.config.jax_enable_x64))
+        waiting = iter(chunks)
+        running: dict[Any, tuple[Region, int]] = {}
+        completed = as_completed(loop=self._client.loop)
+        try:
+            while True:
+                for region, batch in itertools.islice(
+                    waiting, max(0, self._slots() - len(running))
+                ):
+                    future = self._client.submit(evaluate_chunk, job, *batch, pure=False)
+                    running[future] = region, len(batch.point)
+                    completed.add(future)
+                if not running:
+                    return
+                future = next(completed)
+                region, count = running.pop(future)
+                yield region, future.result()
+                report(count)
+        finally:
+            self._client.cancel(list(running))
+
+
+def evaluate_chunk(job: bytes, *batch: Any) -> dict[str, np.ndarray]:
+    """The task that a Dask worker runs."""
+    evaluator, x64 = _unpack(job)
+    engine = Engine(jax.local_devices()[0], x64)
+    with engine.active():
+        return evaluator.evaluate(Batch(*batch), engine)
+
+
+@functools.lru_cache(maxsize=4)
+def _unpack(job: bytes) -> tuple[AbstractEvaluator, bool]:
+    # Unpickled anew, a user's function would be a new object, and be compiled for every chunk.
+    import cloudpickle
+
+    return cloudpickle.loads(job)
