@@ -1,5 +1,7 @@
 """A posterior's runs into the future, as a `Forecast`."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -12,7 +14,9 @@ def package(
     runs: np.ndarray, problem: AbstractProblem, layout: Layout, recipe: Recipe, level: float
 ) -> Forecast:
     """The forecast for densities of shape (draws, years, columns)."""
-    panel, columns = recipe.panel, np.asarray(layout.columns)
+    columns = np.asarray(layout.columns)
+    panels = recipe.panel if isinstance(recipe.panel, Mapping) else {columns[0]: recipe.panel}
+    panel, last_year = panels[columns[0]], max(each.years[-1] for each in panels.values())
     unknown = np.isnan(runs).all(axis=(0, 1))
     notes = []
     if unknown.any():
@@ -21,7 +25,7 @@ def package(
         notes.append("Covariates are taken at their means where the data have no value.")
     return Forecast(
         draws=runs[..., ~unknown],
-        years=panel.years[-1] + 1 + np.arange(runs.shape[1]),
+        years=last_year + 1 + np.arange(runs.shape[1]),
         sites=tuple(map(str, columns[~unknown])),
         observed=pd.Series(panel.regional(recipe.options.get("census")), panel.years),
         peak_above=getattr(problem.model, "peak_above", None),

@@ -24,7 +24,7 @@ from jaxcycles.models._catalogue import model_name
 
 def infer(
     model: AbstractModel,
-    panel: Panel,
+    panel: Panel | Mapping[str, Panel],
     *,
     key: PRNGKeyArray,
     priors: Priors | None = None,
@@ -37,6 +37,9 @@ def infer(
     observation: str | None = None,
     regions: Regions = None,
     detection_limit: float | None = None,
+    free: Names = None,
+    process_error: bool = False,
+    year_start: float | None = None,
     chains: int = 4,
     warmup: int = 400,
     draws: int | None = None,
@@ -49,8 +52,8 @@ def infer(
     should not be trusted says so in its summary, and raises a warning.
 
     Args:
-        model: any map.
-        panel: the data.
+        model: any map or flow.
+        panel: the data. For several variables of a flow, `{"prey": ..., "predator": ...}`.
         key: the source of all randomness.
         priors: NumPyro distributions, or text such as "Normal(0, 1)", in place of the defaults.
         fixed: parameters to hold: values by name, or names to hold at the model's values.
@@ -65,6 +68,8 @@ def infer(
             density. The default is `panel.regions`.
         detection_limit: under lognormal error, the abundance below which a zero is recorded. The
             default is the lowest abundance above zero.
+        free, process_error, year_start: for a flow, as in `fit`. Its `observation` is by default
+            "lognormal".
         chains: how many chains to run, side by side on the cores that there are.
         warmup: steps of each chain that tune the sampler and are not kept.
         draws: steps of each chain to keep. The default is 1,000, doubled up to twice if R-hat or
@@ -91,6 +96,9 @@ def infer(
         "observation": observation,
         "regions": regions,
         "detection_limit": detection_limit,
+        "free": free,
+        "process_error": process_error or None,
+        "year_start": year_start,
     }
     options = {name: value for name, value in options.items() if value is not None}
     problem, layout = set_up(model, panel, priors=priors, **options)
@@ -109,7 +117,9 @@ def infer(
     return result
 
 
-def numpyro_model(model: AbstractModel, panel: Panel, **options: Any) -> Callable[[], None]:
+def numpyro_model(
+    model: AbstractModel, panel: Panel | Mapping[str, Panel], **options: Any
+) -> Callable[[], None]:
     """The NumPyro model that `infer` samples, for your own `MCMC`, `SVI` or `Predictive`.
 
     It holds its data, so it takes no arguments. Each parameter is a sample site of its own name.
@@ -117,7 +127,7 @@ def numpyro_model(model: AbstractModel, panel: Panel, **options: Any) -> Callabl
     with an underscore are internal, and may change.
 
     Args:
-        options: those of `infer` that define the model, from `priors` to `detection_limit`.
+        options: those of `infer` that define the model, from `priors` to `year_start`.
     """
     problem = set_up(model, panel, **options)[0]
 

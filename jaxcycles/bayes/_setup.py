@@ -10,6 +10,7 @@ from jaxcycles.bayes._map_parameters import MapOptions
 from jaxcycles.bayes._priors import Priors
 from jaxcycles.bayes._problem import AbstractProblem, Layout
 from jaxcycles.bayes._state_space_setup import Regions, state_space_problem
+from jaxcycles.fitting._fit import is_flow
 from jaxcycles.fitting._rates import Covariates, _offsets, check_panel
 from jaxcycles.models._base import AbstractModel, check_model
 from jaxcycles.models._map import AbstractLaggedModel
@@ -39,6 +40,12 @@ def set_up(
     check_model(model)
     if any(value.ndim for value in model.parameters.values()):
         raise InputError("infer takes one model, not a batch: give each parameter one number.")
+    if is_flow(model):
+        from jaxcycles.bayes._flow_setup import flow_problem
+
+        return flow_problem(model, panel, priors, **options)  # type: ignore[arg-type]
+    if for_flows := options.keys() & {"free", "process_error", "year_start"}:
+        raise InputError(f"{for_flows.pop()} does not apply to a map. Leave it out.")
     if not isinstance(model, AbstractLaggedModel):
         raise InputError(
             f"{type(model).__name__} has no likelihood to infer from. Give a map, such as "

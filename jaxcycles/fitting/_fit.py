@@ -1,13 +1,17 @@
 """`fit`: estimates of a model's parameters from a panel."""
 
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 import optax
 
-from jaxcycles._errors import check_count
+from jaxcycles._errors import InputError, check_count
 from jaxcycles.data._panel import Panel
 from jaxcycles.fitting._layout import PEAK_ABOVE, SIGMA_YEAR
 from jaxcycles.fitting._problem import Problem
-from jaxcycles.fitting._rates import Covariates
+from jaxcycles.fitting._rates import Covariates, check_panel
 from jaxcycles.fitting._result import Fit
 from jaxcycles.fitting._setup import Fixed, check_enough_data, set_up
 from jaxcycles.fitting._starts import search
@@ -21,22 +25,31 @@ STARTS = 32
 
 def fit(
     model: AbstractModel,
-    panel: Panel,
+    panel: Panel | Mapping[str, Panel],
     *,
     fixed: Fixed = None,
     census: str | None = None,
     until: str | None = None,
     covariates: Covariates = None,
     year_effects: bool = False,
-    starts: int = STARTS,
+    observation_error: bool = False,
+    free: str | Sequence[str] | None = None,
+    observation: str | None = None,
+    process_error: bool = False,
+    year_start: float | None = None,
+    starts: int | None = None,
     optimiser: optax.GradientTransformation | None = None,
     steps: int | None = None,
 ) -> Fit:
     """Fit a model to a panel. A map is fitted by least squares on its log growth rates.
 
+    A flow is fitted to the observations themselves, at their times of year, by multiple shooting.
+    Its `Fit`, and one with `observation_error`, also has the true densities as `states`.
+
     Args:
         model: the model. Its values are one of the starts; the data suggest the others.
-        panel: the data. Pairs of censuses with a zero or a gap are listed in `Fit.left_out`.
+        panel: the data. Pairs of censuses with a zero or a gap are listed in `Fit.left_out`. One
+            panel observes a flow's first variable; for others pass `{"prey": ..., "predator": ...}`.
         fixed: parameters to hold: values by name, or names to hold at the model's values.
         census: the season that stands for the year; by default the last.
         until: fit seasonal growth, from `census` to the next sampling of this season.
@@ -45,10 +58,46 @@ def fit(
             as `{"snow": 1}` takes it so many years later.
         year_effects: let sites share a random effect each year, of SD `sigma_year`, and maximise
             the marginal likelihood. `Fit.model` is then a `MultiSite`.
-        starts: how many starts to run to the end.
+        observation_error: for a log-linear map, add lognormal error of SD `sigma_obs`, and
+            maximise the exact (Kalman) likelihood.
+        free: for a flow, the only parameters of its own to estimate.
+        observation: for a flow, "lognormal" (the default), "poisson" or "negative-binomial".
+        process_error: for a flow, add random shocks of SD `sigma_process` a year to the log
+            densities, in place of one trajectory through all the data.
+        year_start: for a flow, the fraction of the year at which its own time is zero.
+        starts: how many starts to run: by default 32 for a map, and 8 for a flow.
         optimiser: an Optax optimiser, in place of damped Gauss-Newton steps.
         steps: the most steps from one start: by default 500, or 5,000 with `optimiser`.
     """
+    starts = None if starts is None else check_count("starts", starts)
+    on_rates: dict[str, Any] = {"until": until, "optimiser": optimiser, "steps": steps}
+    on_rates["covariates"] = covariates or None
+    if is_flow(model):
+        from jaxcycles.fitting._flow_fit import fit_flow
+
+        _refuse("a flow", census=census, year_effects=year_effects, **on_rates)
+        return fit_flow(
+            model,  # type: ignore[arg-type]
+            panel,
+            fixed=fixed,
+            free=free,
+            observation=observation or "lognormal",
+            process_error=process_error,
+            year_start=0.0 if year_start is None else year_start,
+            starts=starts,
+        )
+    check_panel(panel)
+    assert isinstance(panel, Panel)
+    if observation is not None:
+        raise InputError(
+            "fit takes `observation` for a flow. For a map, use infer, or observation_error=True."
+        )
+    _refuse("a map", free=free, process_error=process_error, year_start=year_start)
+    if observation_error:
+        from jaxcycles.fitting._kalman_fit import fit_kalman
+
+        _refuse("a fit with observation error", starts=starts, **on_rates)
+        return fit_kalman(model, panel, fixed=fixed, census=census, year_effects=year_effects)
     problem = set_up(
         model,
         panel,
@@ -60,7 +109,20 @@ def fit(
         optimiser=optimiser,
         steps=steps,
     )
-    return fit_problem(problem, check_count("starts", starts))
+    return fit_problem(problem, starts or STARTS)
+
+
+def is_flow(model: AbstractModel) -> bool:
+    """Whether a model is a differential equation."""
+    # Importing Diffrax takes a second, which a fit of a map need not wait for.
+    flows = sys.modules.get("jaxcycles.models._flow")
+    return flows is not None and isinstance(model, flows.AbstractFlow)
+
+
+def _refuse(what: str, **options: Any) -> None:
+    for name, value in options.items():
+        if value is not None and value is not False:
+            raise InputError(f"{name} does not apply to {what}. Leave it out.")
 
 
 def fit_problem(problem: Problem, starts: int = STARTS) -> Fit:

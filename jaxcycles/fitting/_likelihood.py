@@ -8,7 +8,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxcycles.models._parameters import Range
+from jaxcycles._errors import InputError, unknown_name
+from jaxcycles.fitting._setup import Fixed
+from jaxcycles.models import AbstractModel
+from jaxcycles.models._parameters import Range, as_parameter
 
 _NUDGE = 0.05
 
@@ -38,6 +41,26 @@ def _inside(range_: Range, value: float) -> float:
         return value
     margin = _NUDGE * min(1.0, range_.high - range_.low)
     return range_.low + margin if value <= range_.low else range_.high - margin
+
+
+def held_values(
+    fixed: Fixed, model: AbstractModel, ranges: Mapping[str, Range]
+) -> dict[str, float]:
+    """The values that `fixed` holds, checked. A bare name takes the model's own value."""
+    held = {}
+    for name in [fixed] if isinstance(fixed, str) else fixed or ():
+        if name not in ranges:
+            raise unknown_name("parameter", name, ranges, f"of this fit of {type(model).__name__}")
+        if not isinstance(fixed, Mapping) and name not in model.parameters:
+            raise InputError(
+                f'The model has no value of {name}, so give one: fixed={{"{name}": 1}}.'
+            )
+        value = as_parameter(fixed[name] if isinstance(fixed, Mapping) else model.parameters[name])
+        ranges[name].check(value, name, "fixed")
+        if value.ndim:
+            raise InputError(f"fixed: {name} must be one number, not an array.")
+        held[name] = float(value)
+    return held
 
 
 class Optimum(NamedTuple):
@@ -78,3 +101,27 @@ def maximise(
     curvatures, axes = np.linalg.eigh(information)
     gain = np.sum((grad @ axes) ** 2 / np.maximum(curvatures, 1e-3)) / 2
     return Optimum(best, -lowest, information, bool(gain < 1e-3))
+
+
+class Filtered(NamedTuple):
+    """What a Gaussian filter knows of the state at each time, which is the first axis.
+
+    `predicted` is before that time's observations, and `updated` after. `link` is the covariance
+    of the previous time's updated state with this time's predicted one.
+    """
+
+    predicted: Any
+    predicted_cov: Any
+    updated: Any
+    updated_cov: Any
+    link: Any
+
+
+def smooth(filtered: Filtered) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's mean and variance given all observations (Rauch, Tung & Striebel 1965)."""
+    predicted, predicted_cov, mean, cov, link = (np.array(x, float) for x in filtered)
+    gains = link @ np.linalg.pinv(predicted_cov, hermitian=True)
+    for t in range(len(mean) - 1, 0, -1):
+        mean[t - 1] += (gains[t] @ (mean[t] - predicted[t])[..., None])[..., 0]
+        cov[t - 1] += gains[t] @ (cov[t] - predicted_cov[t]) @ gains[t].swapaxes(-1, -2)
+    return mean, np.diagonal(cov, axis1=-2, axis2=-1)
