@@ -1,0 +1,82 @@
+"""`bifurcate`: every cycle and bifurcation, in one parameter or two."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from tqdm.auto import tqdm
+
+from jaxcycles._errors import check_count
+from jaxcycles.bifurcation._branch import Branch
+from jaxcycles.bifurcation._checks import (
+    Ranges,
+    check_deterministic,
+    check_periods,
+    check_ranges,
+    check_single,
+    check_stepping,
+    search_key,
+)
+from jaxcycles.bifurcation._diagram import BifurcationDiagram
+from jaxcycles.bifurcation._line import Line, with_halves
+from jaxcycles.bifurcation._map import BifurcationMap
+from jaxcycles.bifurcation._plane import Plane
+from jaxcycles.bifurcation._year_map import YearMap, with_values
+from jaxcycles.models._base import AbstractModel
+
+_STARTS_AT_EACH_VALUE = 8
+
+
+def bifurcate(
+    model: AbstractModel,
+    vary: Ranges,
+    *,
+    periods: int | Iterable[int] = (1, 2, 3, 4, 5),
+    starts: int | None = None,
+    step: float = 0.05,
+    max_steps: int = 2000,
+    key: PRNGKeyArray | None = None,
+    progress: bool = True,
+) -> BifurcationDiagram | BifurcationMap:
+    """Find a model's cycles, with no starting orbit, and follow them and their bifurcations.
+
+    One parameter gives a `BifurcationDiagram`, and two a `BifurcationMap`.
+
+    Args:
+        model: a deterministic map or flow, which holds the parameters that do not vary.
+        vary: each parameter's (low, high), as in `{"g": (0, 1)}`.
+        periods: the lengths of cycle to look for, in years.
+        starts: starts of Newton's method for each period, spread along the range. The default is
+            256, and 64 on each of the lines that cross a map.
+        step: the longest step along a branch, as a fraction of the range.
+        max_steps: the most steps to take along a branch in each direction.
+        key: places the starts. The default is a fixed key, so a call is repeatable.
+        progress: whether to show a bar on standard error.
+    """
+    check_single(model)
+    names, low, high = check_ranges(model, vary, most=2)
+    check_deterministic(with_values(model, names, high))
+    model = check_deterministic(model)
+    periods, stepping = check_periods(periods), check_stepping(step, max_steps)
+    starts = (256 if len(names) == 1 else 64) if starts is None else check_count("starts", starts)
+    samples, own_key = max(starts // _STARTS_AT_EACH_VALUE, 2), search_key(key)
+    year_map = YearMap(model, names)
+    ranges = {name: (float(low[i]), float(high[i])) for i, name in enumerate(names)}
+    needed = tqdm(with_halves(periods), unit="period", disable=not progress, delay=1, leave=False)
+
+    def new_line(low: np.ndarray, high: np.ndarray) -> Line:
+        return Line(year_map, low, high, stepping, samples, _STARTS_AT_EACH_VALUE, own_key)
+
+    if len(names) == 1:
+        line = new_line(low, high)
+        tracks = [track for period in needed if period in periods for track in line.tracks(period)]
+        return BifurcationDiagram(model, ranges, periods, tuple(map(Branch, tracks)))
+
+    plane, counts = Plane(year_map, low, high, stepping, new_line), {}
+    for period in needed:
+        plane.explore(period)
+        if period in periods:
+            counts[period] = plane.regions(period)
+    curves = dict.fromkeys(curve for period in periods for curve in plane.curves(period))
+    in_order = sorted(curves, key=lambda curve: curve.equations.period)
+    return BifurcationMap(model, ranges, periods, tuple(map(Branch, in_order)), counts)

@@ -1,0 +1,141 @@
+"""A followed branch, as users see it."""
+
+import functools
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from jaxcycles._errors import InputError, unknown_name
+from jaxcycles._plottable import Plottable
+from jaxcycles.bifurcation._orbit import Orbit, orbit_at, point_table
+from jaxcycles.bifurcation._track import End, Track
+from jaxcycles.models._base import AbstractDensityModel
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NOT_AT_REST = (End.NO_SOLUTION, End.TOO_LONG)
+
+
+class Branch(Plottable):
+    """Cycles along one parameter, or bifurcations of one `kind` along two.
+
+    Each array has a first axis over the solutions, in order along the branch.
+
+    Attributes:
+        model: the model, which holds the parameters that do not vary.
+        period: the length of the cycles in years.
+        kind: the bifurcation that all of the solutions are at, or None for a branch of cycles.
+        ranges: the (low, high) of each parameter that varies.
+        parameters: the values of those parameters, by name.
+        densities: (solutions, years, variables), at whole years.
+        ends: why the branch stops at its first solution, and why at its last.
+        closed: whether it is a loop.
+        stalled: whether it was cut short. `ends` has the reason.
+    """
+
+    _plotter: ClassVar[str] = "branch"
+
+    def __init__(self, track: Track) -> None:
+        equations = track.equations
+        names, low, high = equations.year_map.names, equations.low, equations.high
+        states, values = zip(*(equations.unpack(node.z) for node in track.nodes), strict=True)
+        self._track = track
+        self.model: AbstractDensityModel = equations.year_map.model
+        self.period: int = equations.period
+        self.kind: str | None = equations.kind
+        self.ranges = {name: (float(low[i]), float(high[i])) for i, name in enumerate(names)}
+        self.parameters = dict(zip(names, np.clip(values, low, high).T, strict=True))
+        self.densities: np.ndarray = np.exp(states)
+        self.ends = (str(track.ends[0]), str(track.ends[1]))
+        self.closed = End.CLOSED in track.ends
+        self.stalled = any(end in _NOT_AT_REST for end in track.ends)
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        """(solutions, variables), the largest modulus first."""
+        return np.array([node.multipliers for node in self._track.nodes])
+
+    @property
+    def stable(self) -> np.ndarray:
+        """Whether each cycle is stable; for a bifurcation, whether it is so on one side."""
+        return self._track.stable
+
+    @functools.cached_property
+    def points(self) -> tuple[Orbit, ...]:
+        """The bifurcations on the branch, in order along it."""
+        nodes = [node for node in self._track.nodes if self.kind or node.bifurcation]
+        return tuple(orbit_at(self._track.equations, node) for node in nodes)
+
+    def at(self, **value: float) -> list[Orbit]:
+        """Every solution at which one varied parameter has this value, as in `at(g=0.4)`."""
+        if len(value) != 1:
+            raise InputError(f"Give one parameter's value, as in at({next(iter(self.ranges))}=1).")
+        ((name, level),) = value.items()
+        if name not in self.ranges:
+            raise unknown_name("varied parameter", name, self.ranges)
+        index, (low, high) = list(self.ranges).index(name), self.ranges[name]
+        if not low <= level <= high:
+            raise InputError(f"{name} was varied from {low:g} to {high:g}, so not to {level:g}.")
+        fraction = (level - low) / (high - low)
+        nodes = self._track.solutions_at(index, fraction)
+        return [orbit_at(self._track.equations, node) for node in nodes]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each solution, with each variable's least and greatest yearly density."""
+        import pandas as pd
+
+        columns = {
+            "period": self.period,
+            **self.parameters,
+            "stable": self.stable,
+            "kind": [self.kind or node.bifurcation for node in self._track.nodes],
+            "largest_multiplier": np.abs(self.multipliers[:, 0]),
+        }
+        for name, densities in zip(self.model.variables, self.densities.T, strict=True):
+            columns |= {f"{name}_min": densities.min(axis=0), f"{name}_max": densities.max(axis=0)}
+        return pd.DataFrame(columns)
+
+    def _outline(self) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+        """A smooth line to draw: parameters and densities, and whether each segment is stable."""
+        track = self._track
+        states, values = zip(*map(track.equations.unpack, track.outline), strict=True)
+        per_arc = len(track.outline) // max(len(track.arcs), 1)
+        stable = np.repeat(self.stable[:-1] | self.stable[1:], per_arc)
+        return dict(zip(self.ranges, np.transpose(values), strict=True)), np.exp(states), stable
+
+    def _headline(self) -> str:
+        what = f"{self.kind} curve" if self.kind else "branch"
+        spans = ", ".join(
+            f"{name} {values.min():.6g} to {values.max():.6g}"
+            for name, values in self.parameters.items()
+        )
+        ends = "; ".join(dict.fromkeys(self.ends))
+        return f"{self.period}-year {what}, {spans} ({ends})"
+
+    def __len__(self) -> int:
+        return len(self._track.nodes)
+
+    def __repr__(self) -> str:
+        lines = [f"{type(self.model).__name__}: {self._headline()}, {len(self)} solutions"]
+        if not self.kind:
+            lines.append(describe_points(self.points, self.ranges))
+        return "\n".join(lines)
+
+
+def describe_points(points: tuple[Orbit, ...], names: Iterable[str]) -> str:
+    """Bifurcations as a table to print."""
+    if not points:
+        return "No bifurcations."
+    return point_table(points, names).to_string(index=False, float_format="{:.6g}".format)
+
+
+def joined_table(branches: Iterable[Branch], label: str, names: Iterable[str]) -> "pd.DataFrame":
+    """The branches' tables one after another, with a first column that numbers them."""
+    import pandas as pd
+
+    tables = {number: branch.to_pandas() for number, branch in enumerate(branches)}
+    if not tables:
+        return pd.DataFrame(columns=[label, "period", *names, "stable", "kind"])
+    return pd.concat(tables, names=[label]).reset_index(0).reset_index(drop=True)

@@ -1,0 +1,89 @@
+"""The models, ranges and options that continuation accepts."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxcycles._errors import InputError, check_count
+from jaxcycles._keys import check_key
+from jaxcycles.bifurcation._continuation import Stepping
+from jaxcycles.models._base import AbstractDensityModel, AbstractModel, check_model
+from jaxcycles.models._map import is_noise_level
+
+Ranges = Mapping[str, tuple[float, float]]
+
+
+def check_single(model: AbstractModel) -> None:
+    """Refuse anything but one model with one value for each parameter."""
+    check_model(model)
+    if batched := [name for name, value in model.parameters.items() if np.ndim(value)]:
+        raise InputError(f"{type(model).__name__}: {batched[0]} must be one number, not an array.")
+
+
+def check_deterministic(model: Any) -> AbstractDensityModel:
+    """The model, if its cycles can be continued."""
+    check_single(model)
+    owner = type(model).__name__
+    if not isinstance(model, AbstractDensityModel):
+        raise InputError(
+            f"The state of {owner} is not a vector of densities, so it has no cycles to continue. "
+            "Study it with jaxcycles.sweep or jaxcycles.orbit_diagram."
+        )
+    if model.stochastic:
+        noisy = [name for name, x in model.parameters.items() if is_noise_level(name) and x != 0]
+        fix = ", ".join(f"{name}=0" for name in noisy)
+        raise InputError(
+            f"{owner} has noise, and only a deterministic model has exact cycles. "
+            + (f"Use model.replace({fix})." if noisy else "Set its noise to zero.")
+        )
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError("Continuation needs double precision: unset JAX_ENABLE_X64.")
+    return model
+
+
+def check_ranges(
+    model: AbstractModel, vary: Any, most: int
+) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+    """The names in `vary`, their low ends and their high ends."""
+    if not isinstance(vary, Mapping) or not 1 <= len(vary) <= most:
+        count = "one parameter" if most == 1 else "one or two parameters"
+        name = next(iter(model.parameters), "r")
+        raise InputError(
+            f'vary must give {count} a range, as in {{"{name}": (1, 2)}}, not {vary!r}.'
+        )
+    ends = []
+    for name, given in vary.items():
+        try:
+            low, high = (float(end) for end in given)
+        except (TypeError, ValueError):
+            raise InputError(f"The range of {name} must be (low, high), not {given!r}.") from None
+        model.replace(**{name: [low, high]})
+        if not low < high:
+            raise InputError(f"The range of {name} must run from low to high, not {given!r}.")
+        ends.append((low, high))
+    lows, highs = np.array(ends).T
+    return tuple(vary), lows, highs
+
+
+def check_periods(periods: int | Iterable[int]) -> tuple[int, ...]:
+    """One period or several, each once and in increasing order."""
+    listed = list(periods) if isinstance(periods, Iterable) else [periods]
+    if not listed:
+        raise InputError("periods is empty. Give at least one, as in periods=(1, 2, 3).")
+    return tuple(sorted({check_count("A period", period) for period in listed}))
+
+
+def check_stepping(step: Any, max_steps: Any) -> Stepping:
+    """The options of step control."""
+    if not isinstance(step, numbers.Real) or not 1e-5 <= float(step) <= 0.5:
+        raise InputError(f"step is a fraction of the range, from 1e-5 to 0.5, not {step!r}.")
+    return Stepping(float(step), check_count("max_steps", max_steps))
+
+
+def search_key(key: PRNGKeyArray | None) -> PRNGKeyArray:
+    """The key that places a search's starts. What is found should not depend on it."""
+    return jax.random.key(0) if key is None else check_key(key)

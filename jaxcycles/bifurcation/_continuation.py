@@ -1,0 +1,171 @@
+"""Pseudo-arclength continuation: from one solution to the whole branch through it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcycles.bifurcation._equations import Equations, Node, length
+from jaxcycles.bifurcation._events import is_undecided, locate, with_bifurcations
+from jaxcycles.bifurcation._multipliers import NEIMARK_SACKER, monodromy, saddle_indicator
+from jaxcycles.bifurcation._track import Arc, End, Guess, Track
+from jaxcycles.bifurcation._year_map import jacobians_in
+
+MERGING = 5e-4
+"""A cycle this near to one of a shorter period has merged with it."""
+
+_EDGE = 1e-9
+_SHORTEST_STEP = 1e-7
+_TARGET_TURN, _SHARPEST_TURN = 0.15, 0.35  # radians in one step
+_LARGEST_LOG_DENSITY = 200.0
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """The longest step, as a fraction of the range, and the most steps in each direction."""
+
+    step: float
+    max_steps: int
+
+
+def settle(equations: Equations, z: np.ndarray, normal: np.ndarray | None = None) -> Node | None:
+    """The solution next to z, within the range, if there is one."""
+    node = equations.correct(z, normal)
+    if node and (edge := _exit(equations, z, node.z)):
+        return equations.correct(edge[0], equations.axis(edge[1]))
+    return node
+
+
+def continue_from(equations: Equations, start: Node, stepping: Stepping) -> Track:
+    """The branch through `start`, in both directions, with its bifurcations."""
+    if start.tangent[-1] < 0:
+        start = start.reversed()
+    if not equations.kind and is_undecided(start):
+        # A bifurcation on the seam of a closed branch would be on neither side of it.
+        start = settle(equations, start.z + 1e-4 * start.tangent, start.tangent) or start
+    nodes, last = _walk(equations, start, stepping)
+    first = last
+    if last is not End.CLOSED:
+        earlier, first = _walk(equations, start.reversed(), stepping)
+        nodes = [node.reversed() for node in earlier[:0:-1]] + nodes
+    if not equations.kind:
+        nodes = with_bifurcations(equations, nodes)
+    return Track(equations, nodes, (first, last))
+
+
+def double(equations: Equations, cycle: Guess) -> Node | None:
+    """A cycle of twice the period next to one that is at a period doubling."""
+    jacobians = jacobians_in(equations.year_map(*cycle))
+    multipliers, vectors = np.linalg.eig(monodromy(jacobians))
+    wobble = [vectors[:, np.abs(multipliers + 1).argmin()].real]
+    for jacobian in jacobians[:-1]:
+        wobble.append(jacobian @ wobble[-1])
+    direction = np.concatenate([*wobble, *(-each for each in wobble), [0.0]])
+    direction /= length(direction)
+    twice = equations.pack(np.tile(cycle[0], (2, 1)), cycle[1])
+    for distance in (4 * MERGING, 1.2 * MERGING):
+        if node := equations.correct(twice + distance * direction, direction):
+            return None if _exit(equations, twice, node.z) else node
+    return None
+
+
+def _walk(equations: Equations, start: Node, stepping: Stepping) -> tuple[list[Node], End]:
+    nodes, step = [start], stepping.step / 4
+    homes = equations.shifts(start.z)
+    departure = equations.departure(start.z)
+    while len(nodes) <= stepping.max_steps:
+        node = nodes[-1]
+        if _is_leaving(equations, node):
+            return nodes, End.BOUNDARY
+        # Stepping over a shorter cycle would lead back along the same branch, years later.
+        step = min(step, stepping.step, 0.7 * length(departure))
+        new = _step(equations, nodes, step)
+        turn = math.acos(min(new.tangent @ node.tangent, 1.0)) if new else math.inf
+        if new is None or turn > _SHARPEST_TURN:
+            step /= 2
+            if step < _SHORTEST_STEP:
+                return nodes, _why_stuck(equations, node)
+            continue
+        arc = Arc(node, new)
+        if len(nodes) > 1 and (home := _way_home(equations, arc, homes)):
+            return [*nodes, home], End.CLOSED
+        if equations.kind == NEIMARK_SACKER and saddle_indicator(new.multipliers) > 0:
+            resonance = locate(equations, arc, saddle_indicator)
+            return nodes + ([resonance[1]] if resonance else []), End.RESONANCE
+        nodes.append(new)
+        before, departure = length(departure), equations.departure(new.z)
+        if length(departure) < min(MERGING, before):
+            return nodes, End.MERGED
+        if end := _runaway(equations, nodes):
+            return nodes, end
+        step *= min(_TARGET_TURN / (turn + 1e-9), 2.0)
+    return nodes, End.TOO_LONG
+
+
+def _step(equations: Equations, nodes: list[Node], step: float) -> Node | None:
+    """The next solution, `step` further on or at the edge of the range."""
+    node = nodes[-1]
+    guess = node.z + step * node.tangent
+    if len(nodes) > 1 and step < 3 * (last := length(node.z - nodes[-2].z)):
+        guess = Arc(nodes[-2], node).at(1 + step / last)
+    edge = _exit(equations, node.z, guess)
+    new = None if edge else equations.correct(guess, node.tangent)
+    if new:
+        edge = _exit(equations, node.z, new.z)
+    if edge:
+        guess, normal = edge[0], equations.axis(edge[1])
+        new = equations.correct(guess, normal * (normal @ node.tangent))
+    # A long correction may have landed on another branch.
+    if new is None or length(new.z - guess) > 0.3 * step or length(new.z - node.z) < _EDGE:
+        return None
+    return new
+
+
+def _exit(equations: Equations, inside: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, int] | None:
+    """Where the line to z leaves the range, and by which parameter, if it does."""
+    exits = []
+    for index, (here, there) in enumerate(
+        zip(inside[equations.size :], z[equations.size :], strict=True)
+    ):
+        if not -_EDGE <= there <= 1 + _EDGE:
+            edge = float(there > 1)
+            exits.append(((edge - here) / (there - here) if there != here else 0.0, index, edge))
+    if not exits:
+        return None
+    share, index, edge = min(exits)
+    point = inside + max(share, 0.0) * (z - inside)
+    point[equations.size + index] = edge
+    return point, index
+
+
+def _is_leaving(equations: Equations, node: Node, margin: float = 2 * _EDGE) -> bool:
+    places = zip(node.z[equations.size :], node.tangent[equations.size :], strict=True)
+    return any((u < margin and du < 0) or (u > 1 - margin and du > 0) for u, du in places)
+
+
+def _way_home(equations: Equations, arc: Arc, homes: np.ndarray) -> Node | None:
+    reach = 1.01 * length(arc.end.z - arc.start.z)
+    near = homes[((homes - arc.end.z) ** 2).sum(axis=1) < reach**2]
+    return next(filter(None, (arc.meets(equations, home) for home in near)), None)
+
+
+def _why_stuck(equations: Equations, node: Node) -> End:
+    # The equations turn singular at the tip of a resonance tongue, so it cannot quite be reached.
+    if _is_leaving(equations, node, margin=1e-3):
+        return End.BOUNDARY
+    if length(equations.departure(node.z)) < 40 * MERGING:
+        return End.MERGED
+    return End.NO_SOLUTION
+
+
+def _runaway(equations: Equations, nodes: list[Node]) -> End | None:
+    """Whether the densities go on changing while the parameters no longer do."""
+    if np.abs(equations.unpack(nodes[-1].z)[0]).max() > _LARGEST_LOG_DENSITY:
+        return End.UNBOUNDED
+
+    def drift(node: Node) -> float:
+        return length(node.tangent[equations.size :])
+
+    if len(nodes) < 4 or any(drift(node) > 1e-7 for node in nodes[-4:]):
+        return None
+    return End.UNBOUNDED if drift(nodes[-4]) > max(drift(nodes[-1]), 1e-10) else End.DEGENERATE

@@ -1,0 +1,168 @@
+"""The equations of a cycle, or of a bifurcation of one, and Newton's method on them.
+
+Every year of the cycle is an unknown (multiple shooting), so strongly unstable cycles are as well
+conditioned as stable ones. The unknowns z are scaled so that lengths mean the same in any model:
+first the log densities, then each varied parameter as a fraction of its range.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.lapack import dgesv
+
+from jaxcycles.bifurcation._multipliers import indicator, multipliers_of
+from jaxcycles.bifurcation._year_map import YearMap, jacobians_in
+
+# A root-mean-square change of this size in log density counts as much as a parameter's range.
+_LOG_DENSITY_RANGE = 4.0
+_CONVERGED = 1e-8
+_MAX_ITERATIONS = 8
+_NUDGE = 1e-6
+
+
+@dataclass
+class Node:
+    """A solution, with the unit tangent of the branch through it."""
+
+    z: np.ndarray
+    tangent: np.ndarray
+    jacobians: np.ndarray
+    bifurcation: str | None = None
+
+    @functools.cached_property
+    def multipliers(self) -> np.ndarray:
+        return multipliers_of(self.jacobians)
+
+    def reversed(self) -> "Node":
+        """The same solution, heading the other way."""
+        return Node(self.z, -self.tangent, self.jacobians, self.bifurcation)
+
+
+class Equations:
+    """Cycles of one period for parameters between `low` and `high`; equal ends hold one fixed.
+
+    With a `kind`, one more equation holds the cycle at that bifurcation.
+    """
+
+    def __init__(
+        self,
+        year_map: YearMap,
+        period: int,
+        low: np.ndarray,
+        high: np.ndarray,
+        kind: str | None = None,
+    ) -> None:
+        self.year_map, self.period, self.kind = year_map, period, kind
+        self.low, self.high = low, high
+        self.free = np.flatnonzero(high > low)
+        self.shape = (period, year_map.size)
+        self.size = period * year_map.size
+        self._scale = _LOG_DENSITY_RANGE * math.sqrt(self.size)
+        self._spans = np.diag(high - low)[self.free]
+        self._places = np.arange(self.size).reshape(self.shape)
+        self._next = np.roll(self._places, -1, axis=0).ravel()
+        self._blocks = (self._places[:, :, None], self._places[:, None, :])
+        unknowns = self.size + len(self.free)
+        self._constant = np.zeros((unknowns, unknowns))
+        self._constant[self._places.ravel(), self._next] = -1.0
+        self._shorter = [d for d in range(1, period) if period % d == 0]
+
+    def pack(self, states: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The unknowns for these log densities and parameter values."""
+        fractions = (values - self.low)[self.free] / (self.high - self.low)[self.free]
+        return np.concatenate([states.ravel() / self._scale, fractions])
+
+    def unpack(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log densities (years, variables) and the parameter values."""
+        states = (z[: self.size] * self._scale).reshape(self.shape)
+        return states, self.low + z[self.size :] @ self._spans
+
+    def shifts(self, z: np.ndarray) -> np.ndarray:
+        """The same cycle, started in each of its years."""
+        copies = np.tile(z, (self.period, 1))
+        for year in range(1, self.period):
+            copies[year, : self.size] = copies[year - 1, self._next]
+        return copies
+
+    def departure(self, z: np.ndarray) -> np.ndarray:
+        """What sets z apart from the nearest cycle of a shorter period; infinite if annual."""
+        repeats = [z[: self.size].reshape(self.period // d, -1) for d in self._shorter]
+        departures = [(each - each.sum(axis=0) / len(each)).ravel() for each in repeats]
+        return min(departures, key=length, default=np.array([np.inf]))
+
+    def axis(self, index: int) -> np.ndarray:
+        """The direction of one varied parameter."""
+        return np.eye(len(self._constant))[self.size + index]
+
+    def correct(self, guess: np.ndarray, normal: np.ndarray | None = None) -> Node | None:
+        """The solution in the plane through `guess` that is normal to `normal`, if one is near.
+
+        By default the plane lies across the branch. With no parameter varied, none is needed.
+        """
+        z, previous = guess, 1.0
+        for _ in range(_MAX_ITERATIONS):
+            sides, matrix, jacobians = self._linearise(z)
+            if not math.isfinite(matrix.sum() + sides.sum()):
+                return None
+            if self.free.size:
+                normal = np.linalg.svd(matrix)[2][-1] if normal is None else normal
+                matrix[-1], sides[-1, 1] = normal, 1.0
+            solution, singular = dgesv(matrix, sides)[2:]
+            update, tangent = solution.T
+            change = length(update)
+            if singular or not change < previous:
+                return None
+            z, previous = z - update, 2 * change
+            if change < _CONVERGED:
+                return Node(z, tangent / (length(tangent) or 1.0), jacobians)
+        return None
+
+    def _linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Residuals (in column 0), their derivatives, and each year's Jacobian."""
+        states, values = self.unpack(z)
+        years, variables = self.shape
+        if self.kind:
+            nudges = _NUDGE * np.eye(variables + 1, variables, k=-1)
+            states = (states + nudges[:, None]).reshape(-1, variables)
+        jets = self.year_map(states, values)
+        jacobians = jacobians_in(jets[:years])
+        by_values = self._spans @ jets[:years, 1 + variables :] / self._scale
+        matrix, sides = self._constant.copy(), np.zeros((len(z), 2))
+        matrix[self._blocks] += jacobians
+        matrix[: self.size, self.size :] = by_values.transpose(0, 2, 1).reshape(self.size, -1)
+        sides[: self.size, 0] = jets[:years, 0].ravel() / self._scale - z[self._next]
+        if self.kind:
+            sides[self.size, 0], matrix[self.size] = self._condition(self.kind, jets)
+        return sides, matrix, jacobians
+
+    def _condition(self, kind: str, jets: np.ndarray) -> tuple[float, np.ndarray]:
+        """The bifurcation's indicator, and its gradient from the Jacobians at nudged states.
+
+        Mixed derivatives commute, so nudging the states gives those by the parameters too. The
+        gradient only steers Newton's method: its error does not reach the solution.
+        """
+        years, variables = self.shape
+        derivatives = jets[:, 1:].reshape(variables + 1, years, -1, variables)
+        jacobians = jacobians_in(jets[:years])
+        # changes[year, unknown] is what nudging that unknown adds to that year's Jacobian.
+        changes = (derivatives[1:] - derivatives[0]).transpose(1, 2, 3, 0)
+        product, moved = jacobians[0], changes[0]
+        for jacobian, change in zip(jacobians[1:], changes[1:], strict=True):
+            moved, own = jacobian @ moved, change @ product
+            by_values = moved[-len(self.low) :] + own[variables:]
+            moved = np.concatenate([moved[: -len(self.low)], own[:variables], by_values])
+            product = jacobian @ product
+        products = np.concatenate([product[None], product + moved])
+        if not np.isfinite(products).all():
+            return math.nan, np.zeros(len(self._constant))
+        found = indicator(kind, np.linalg.eigvals(products))
+        slopes = (found[1:] - found[0]) / _NUDGE
+        gradient = [slopes[: self.size] * self._scale, self._spans @ slopes[self.size :]]
+        return found[0], np.concatenate(gradient)
+
+
+def length(vector: np.ndarray) -> float:
+    """The Euclidean norm, with less overhead than NumPy's."""
+    return math.sqrt(vector @ vector)

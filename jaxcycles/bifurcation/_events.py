@@ -1,0 +1,167 @@
+"""Finding the bifurcations between the solutions of a branch, and refining them."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from jaxcycles.bifurcation._equations import Equations, Node, length
+from jaxcycles.bifurcation._multipliers import (
+    BRANCH_POINT,
+    FOLD,
+    KINDS,
+    NEIMARK_SACKER,
+    NEUTRAL,
+    distance_to,
+    indicator,
+    saddle_indicator,
+)
+from jaxcycles.bifurcation._track import Arc
+
+_MAX_HALVINGS = 10
+# Where a model has a kink, an indicator jumps across zero and no multiplier reaches the circle.
+_ON_THE_CIRCLE = 1e-3
+
+
+class _NoSolution(Exception):
+    """Newton's method failed between two solutions."""
+
+
+def with_bifurcations(equations: Equations, nodes: list[Node]) -> list[Node]:
+    """The nodes, with one more at each bifurcation, and one between any two of those."""
+    # A solution that is on a bifurcation already gives no sign to go by; its neighbours will.
+    undecided = [False, *map(is_undecided, nodes[1:-1]), False]
+    lone = [now and not (before or after) for before, now, after in _triples([0, *undecided, 0])]
+    nodes = [node for node, dropped in zip(nodes, lone, strict=False) if not dropped]
+    nodes = _separate_crossings(equations, nodes)
+    for kind in KINDS:
+        nodes = _split_dips(equations, nodes, kind)
+    signs = _signs(nodes)
+    result = nodes[:1]
+    for place, pair in enumerate(itertools.pairwise(nodes)):
+        changed = [k for k, x in zip(KINDS, signs[place] * signs[place + 1], strict=True) if x < 0]
+        result += [*_refine(equations, Arc(*pair), changed), pair[1]]
+    return result
+
+
+def is_undecided(node: Node) -> bool:
+    """Whether a solution is too near to a bifurcation to tell which side it is on."""
+    return any(distance_to(kind, node.multipliers) < NEUTRAL for kind in KINDS)
+
+
+def locate(
+    equations: Equations, arc: Arc, function: Callable[[np.ndarray], float]
+) -> tuple[float, Node] | None:
+    """Where along an arc a function of the multipliers is zero, and the solution there."""
+    solved: dict[float, Node] = {}
+
+    def value(s: float) -> float:
+        solved[s] = _solve(equations, arc, s)
+        return function(solved[s].multipliers)
+
+    if not value(0.0) * value(1.0) < 0:
+        return None
+    try:
+        s = brentq(value, 0.0, 1.0, xtol=1e-10, disp=False)
+    except _NoSolution:
+        # At a branch point the equations are singular, so the nearest solution has to do.
+        s = min(solved, key=lambda s: abs(function(solved[s].multipliers)))
+    return (s, solved[s]) if 0 < s < 1 else None
+
+
+def _solve(equations: Equations, arc: Arc, s: float) -> Node:
+    if node := arc.solve(equations, s):
+        return node
+    raise _NoSolution
+
+
+def _triples(items: list) -> Iterator[tuple]:
+    return zip(items, items[1:], items[2:], strict=False)
+
+
+def _signs(nodes: list[Node]) -> np.ndarray:
+    """Each indicator's sign at each node, or 0 where that is only noise."""
+    multipliers = np.array([node.multipliers for node in nodes])
+    columns = [
+        np.sign(indicator(kind, multipliers)) * (distance_to(kind, multipliers) >= NEUTRAL)
+        for kind in KINDS
+    ]
+    return np.stack(columns, axis=-1)
+
+
+def _separate_crossings(equations: Equations, nodes: list[Node], depth: int = 0) -> list[Node]:
+    """Halve any step in which more multipliers cross the circle than the indicators show."""
+    signs = _signs(nodes)
+    explained = (signs[:-1] * signs[1:] <= 0) @ [1, 1, 2 * (equations.shape[1] > 1)]
+    outside = (np.abs([node.multipliers for node in nodes]) > 1).sum(axis=1)
+    nodes = list(nodes)
+    for place in np.flatnonzero(np.abs(np.diff(outside)) > explained)[::-1]:
+        start, end = nodes[place : place + 2]
+        if depth < _MAX_HALVINGS and (middle := Arc(start, end).solve(equations, 0.5)):
+            halves = _separate_crossings(equations, [start, middle, end], depth + 1)
+            nodes[place : place + 2] = halves
+    return nodes
+
+
+def _split_dips(equations: Equations, nodes: list[Node], kind: str) -> list[Node]:
+    """Add a node wherever an indicator crosses zero and comes back within one step.
+
+    A parabola through three nodes shows where it may, and a search for its minimum settles it.
+    """
+    signs = _signs(nodes)[:, KINDS.index(kind)]
+    sizes = np.abs(indicator(kind, np.array([node.multipliers for node in nodes])))
+    steps = [length(b.z - a.z) for a, b in itertools.pairwise(nodes)]
+    suspects = set()
+    for place in np.flatnonzero(np.abs(signs[:-2] + signs[1:-1] + signs[2:]) >= 1):
+        before, here, after = sizes[place : place + 3] * signs[place : place + 3] * signs[place + 1]
+        back, on = steps[place : place + 2]
+        bend = ((after - here) / on - (here - before) / back) / (back + on)
+        if bend > 0:
+            slope = (after - here) / on - bend * on
+            vertex = -slope / (2 * bend)
+            if -back < vertex < on and here + slope * vertex / 2 < 0.25 * max(before, after):
+                sides = [0, 1] if abs(vertex) < 0.25 * min(back, on) else [int(vertex > 0)]
+                suspects |= {place + side for side in sides}
+    nodes = list(nodes)
+    for place in sorted(suspects, reverse=True):
+        if signs[place] == signs[place + 1] != 0:
+            nodes[place + 1 : place + 1] = _beyond_zero(
+                equations, Arc(*nodes[place : place + 2]), kind, signs[place]
+            )
+    return nodes
+
+
+def _beyond_zero(equations: Equations, arc: Arc, kind: str, sign: float) -> list[Node]:
+    def height(s: float) -> float:
+        return sign * float(indicator(kind, _solve(equations, arc, s).multipliers))
+
+    try:
+        lowest = minimize_scalar(height, bounds=(0, 1), method="bounded", options={"xatol": 1e-3})
+        return [_solve(equations, arc, lowest.x)] if lowest.fun < 0 else []
+    except _NoSolution:
+        return []
+
+
+def _refine(equations: Equations, arc: Arc, kinds: list[str]) -> list[Node]:
+    """The bifurcations of these kinds on an arc, with an ordinary solution between any two."""
+    found: dict[float, Node | None] = {}
+    for kind in kinds:
+        root = locate(equations, arc, lambda multipliers: float(indicator(kind, multipliers)))  # noqa: B023
+        if root is None or distance_to(kind, root[1].multipliers) > _ON_THE_CIRCLE:
+            continue
+        s, node = root
+        if kind == NEIMARK_SACKER and saddle_indicator(node.multipliers) >= 0:
+            continue
+        turns = arc.start.tangent[-1] * arc.end.tangent[-1] < 0
+        node.bifurcation = BRANCH_POINT if kind == FOLD and not turns else kind
+        if node.bifurcation == BRANCH_POINT:
+            # Two branches cross here, so the equations do not say which way this one goes.
+            chord = arc.end.z - arc.start.z
+            node.tangent = chord / length(chord)
+        found[s] = node
+    for first, second in itertools.pairwise(sorted(found)):
+        found[(first + second) / 2] = found.get((first + second) / 2) or arc.solve(
+            equations, (first + second) / 2
+        )
+    return [node for s in sorted(found) if (node := found[s])]

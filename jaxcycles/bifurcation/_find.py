@@ -1,0 +1,59 @@
+"""`find_cycles`: the cycles of one period in one model."""
+
+import numbers
+
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from jaxcycles._errors import check_count
+from jaxcycles.bifurcation._checks import check_deterministic, search_key
+from jaxcycles.bifurcation._equations import Equations, Node, length
+from jaxcycles.bifurcation._orbit import Orbit, orbit_at
+from jaxcycles.bifurcation._search import Search, solve_from
+from jaxcycles.bifurcation._year_map import YearMap
+from jaxcycles.models._base import AbstractModel
+from jaxcycles.simulation._starts import log_starts
+
+_SAME = 1e-6
+
+
+def find_cycles(
+    model: AbstractModel,
+    period: int,
+    *,
+    starts: int | ArrayLike = 400,
+    key: PRNGKeyArray | None = None,
+) -> list[Orbit]:
+    """The cycles whose least period is `period` years, each once, the most stable first.
+
+    Args:
+        model: a deterministic map or flow.
+        period: 1 for equilibria and annual cycles.
+        starts: how many starts of Newton's method to try, or your own starting densities.
+        key: places the starts. The default is a fixed key, so a call is repeatable.
+    """
+    year_map = YearMap(check_deterministic(model))
+    period, none = check_count("period", period), np.empty(0)
+    if isinstance(starts, numbers.Number):
+        guesses = Search(year_map, none[None], check_count("starts", starts), search_key(key))(
+            period
+        )
+    else:
+        states = np.asarray(log_starts(model, starts)).reshape(-1, year_map.size)
+        guesses = solve_from(year_map, period, states, states[:, :0], np.full(len(states), np.inf))
+
+    equations = Equations(year_map, period, none, none)
+    found: list[Node] = []
+
+    def is_new(z: np.ndarray) -> bool:
+        shifts = equations.shifts(z)
+        return length(equations.departure(z)) > _SAME and not any(
+            np.abs(shifts - node.z).max(axis=1).min() < _SAME for node in found
+        )
+
+    for guess in guesses:
+        z = equations.pack(*guess)
+        if is_new(z) and (node := equations.correct(z)) and is_new(node.z):
+            found.append(node)
+    orbits = [orbit_at(equations, node) for node in found]
+    return sorted(orbits, key=lambda orbit: abs(orbit.multipliers[0]))

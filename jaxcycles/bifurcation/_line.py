@@ -1,0 +1,86 @@
+"""Every branch along one line in parameter space."""
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxcycles.bifurcation._continuation import MERGING, Stepping, continue_from, double, settle
+from jaxcycles.bifurcation._equations import Equations, length
+from jaxcycles.bifurcation._multipliers import PERIOD_DOUBLING
+from jaxcycles.bifurcation._search import Search
+from jaxcycles.bifurcation._track import Guess, Track
+from jaxcycles.bifurcation._year_map import YearMap
+
+
+class Tracks(list[Track]):
+    """The branches of one set of equations, with none of them twice."""
+
+    def __init__(self, equations: Equations, stepping: Stepping) -> None:
+        super().__init__()
+        self.equations, self._stepping = equations, stepping
+
+    def add(self, guess: Guess) -> None:
+        """Follow the branch next to a guess, unless there is none or it is known."""
+        z = self.equations.pack(*guess)
+        if any(track.is_near(z) for track in self):
+            return
+        node = settle(self.equations, z)
+        if node is None or length(self.equations.departure(node.z)) < MERGING:
+            return
+        if not any(track.holds(node.z) for track in self):
+            self.append(continue_from(self.equations, node, self._stepping))
+
+
+class Line:
+    """The cycles between `low` and `high`, which differ in one parameter."""
+
+    def __init__(
+        self,
+        year_map: YearMap,
+        low: np.ndarray,
+        high: np.ndarray,
+        stepping: Stepping,
+        samples: int,
+        starts: int,
+        key: PRNGKeyArray,
+    ) -> None:
+        self._year_map, self.low, self.high, self._stepping = year_map, low, high, stepping
+        self._search = Search(year_map, np.linspace(low, high, samples), starts, key)
+        self._tracks: dict[int, Tracks] = {}
+        self._doubled: set[Track] = set()
+
+    def tracks(self, period: int) -> Tracks:
+        """The branches of a period: those that a search finds, and those born by doubling."""
+        if period not in self._tracks:
+            equations = Equations(self._year_map, period, self.low, self.high)
+            self._tracks[period] = Tracks(equations, self._stepping)
+            for guess in self._search(period):
+                self._tracks[period].add(guess)
+        tracks = self._tracks[period]
+        for half in self.tracks(period // 2) if period % 2 == 0 else []:
+            if half not in self._doubled:
+                self._doubled.add(half)
+                _add_doubled(tracks, half)
+        return tracks
+
+    def count(self, period: int, fraction: float) -> tuple[int, int]:
+        """How many cycles there are at this fraction of the line, and how many are stable."""
+        stable = [
+            track.stable[arc : arc + 2].any()
+            for track in self.tracks(period)
+            for arc in track.arcs_across(0, fraction)
+        ]
+        return len(stable), int(sum(stable))
+
+
+def _add_doubled(tracks: Tracks, half: Track) -> None:
+    for node in half.nodes:
+        if node.bifurcation == PERIOD_DOUBLING and (
+            born := double(tracks.equations, half.equations.unpack(node.z))
+        ):
+            tracks.add(tracks.equations.unpack(born.z))
+
+
+def with_halves(periods: tuple[int, ...]) -> list[int]:
+    """The periods and all that double into them, in increasing order."""
+    halves = {p // 2**k for p in periods for k in range(p.bit_length()) if p % 2**k == 0}
+    return sorted(halves)

@@ -1,0 +1,147 @@
+"""Every curve of bifurcations in a rectangle of two parameters, and the cycles between them.
+
+Lines across the rectangle are analysed in one parameter. Their bifurcations start the curves, and
+wherever a curve or a branch crosses a line it seeds a branch there, until nothing new turns up.
+The number of cycles only changes on a curve, so one line through an area gives its count.
+"""
+
+import collections
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxcycles.bifurcation._cells import RESOLUTION, Cell, cut, neighbours
+from jaxcycles.bifurcation._continuation import Stepping
+from jaxcycles.bifurcation._equations import Equations
+from jaxcycles.bifurcation._line import Line, Tracks
+from jaxcycles.bifurcation._multipliers import KINDS, PERIOD_DOUBLING
+from jaxcycles.bifurcation._track import Track
+from jaxcycles.bifurcation._year_map import YearMap
+
+Count = tuple[int, int]
+"""How many cycles there are, and how many of them are stable."""
+
+# Off the edges, where a model is often degenerate: no forcing, say, or no growth.
+_VERTICALS = (0.03, 0.11, 0.23, 0.37, 0.53, 0.73, 0.97)
+_HORIZONTALS = (0.02, 0.13, 0.29, 0.47, 0.71, 0.98)
+_MAX_EXTRA_LINES = 100
+
+
+class Plane:
+    """The rectangle from `low` to `high`. `new_line(low, high)` makes a line within it."""
+
+    def __init__(
+        self,
+        year_map: YearMap,
+        low: np.ndarray,
+        high: np.ndarray,
+        stepping: Stepping,
+        new_line: Callable[[np.ndarray, np.ndarray], Line],
+    ) -> None:
+        self._year_map, self._low, self._high = year_map, low, high
+        self._stepping, self._new_line = stepping, new_line
+        self._lines: dict[tuple[int, float], Line] = {}
+        self._places: dict[int, list[tuple[int, float]]] = {}
+        self._curves: dict[tuple[int, str], Tracks] = {}
+        self._done: set[tuple[Track, tuple[int, float] | None]] = set()
+
+    def curves(self, period: int) -> list[Track]:
+        """The curves on which the number or the stability of a period's cycles may change."""
+        own = [curve for kind in KINDS for curve in self._curves[period, kind]]
+        return own + (self._curves[period // 2, PERIOD_DOUBLING] if period % 2 == 0 else [])
+
+    def explore(self, period: int) -> None:
+        """Find a period's curves. Those of half the period must have been found already."""
+        for kind in KINDS:
+            equations = Equations(self._year_map, period, self._low, self._high, kind)
+            self._curves[period, kind] = Tracks(equations, self._stepping)
+        self._places[period] = [(0, x) for x in _VERTICALS] + [(1, y) for y in _HORIZONTALS]
+        self._exchange(period)
+
+    def regions(self, period: int) -> dict[Cell, Count]:
+        """The count of an explored period's cycles in each cell of the unit square."""
+        curves: list[Track] = []
+        strips, joined = cut([]), neighbours(cut([]), [])
+        for _ in range(_MAX_EXTRA_LINES):
+            if curves != self.curves(period):
+                curves = self.curves(period)
+                outlines = [curve.outline[:, -2:] for curve in curves]
+                strips = cut(outlines)
+                joined = neighbours(strips, outlines)
+            counts = self._spread(period, joined)
+            missing = [cell for cell in joined if cell not in counts and cell.height > RESOLUTION]
+            if not missing:
+                break
+            self._add_line(period, _best_column(max(missing, key=lambda cell: cell.area)))
+        return counts
+
+    def _add_line(self, period: int, x: float) -> None:
+        # The shorter cycles come first, because the longer ones are born from them.
+        if period % 2 == 0:
+            self._add_line(period // 2, x)
+        if (0, x) not in self._places[period]:
+            self._places[period].append((0, x))
+        self._exchange(period)
+
+    def _line(self, place: tuple[int, float]) -> Line:
+        """The line on which one parameter is held at a fraction of its range."""
+        if place not in self._lines:
+            index, fraction = place
+            low, high = self._low.copy(), self._high.copy()
+            low[index] = high[index] = low[index] + fraction * (high[index] - low[index])
+            self._lines[place] = self._new_line(low, high)
+        return self._lines[place]
+
+    def _exchange(self, period: int) -> None:
+        """Let branches and curves seed each other until all of them have been used."""
+        places, before = self._places[period], -1
+        while before != len(self._done):
+            before = len(self._done)
+            for place in places:
+                for branch in list(self._line(place).tracks(period)):
+                    self._start_curves(branch)
+                    for other in places:
+                        if other[0] != place[0]:
+                            self._seed(other, branch, 0)
+                for kind in KINDS:
+                    for curve in self._curves[period, kind]:
+                        self._seed(place, curve, place[0])
+
+    def _start_curves(self, branch: Track) -> None:
+        if (branch, None) not in self._done:
+            self._done.add((branch, None))
+            for node in branch.nodes:
+                if node.bifurcation in KINDS:
+                    curves = self._curves[branch.equations.period, node.bifurcation]
+                    curves.add(branch.equations.unpack(node.z))
+
+    def _seed(self, place: tuple[int, float], track: Track, index: int) -> None:
+        """Start a branch wherever `track` crosses a line, whose held parameter it varies."""
+        if (track, place) not in self._done:
+            self._done.add((track, place))
+            for z in track.crossings(index, place[1]):
+                self._line(place).tracks(track.equations.period).add(track.equations.unpack(z))
+
+    def _spread(self, period: int, joined: dict[Cell, list[Cell]]) -> dict[Cell, Count]:
+        """Counts for the cells that a line passes through, and for all that can be reached."""
+        counts: dict[Cell, Count] = {}
+        verticals = [x for index, x in self._places[period] if index == 0]
+        for cell in joined:
+            spans = [(*cell.span(x), x) for x in verticals if cell.x[0] < x < cell.x[-1]]
+            low, high, x = max(spans, key=lambda s: s[1] - s[0], default=(0.0, 0.0, None))
+            if x is not None and high - low >= min(cell.height / 4, 4 * RESOLUTION):
+                counts[cell] = self._line((0, x)).count(period, (low + high) / 2)
+        queue = collections.deque(counts)
+        while queue:
+            cell = queue.popleft()
+            for neighbour in joined[cell]:
+                if neighbour not in counts:
+                    counts[neighbour] = counts[cell]
+                    queue.append(neighbour)
+        return counts
+
+
+def _best_column(cell: Cell) -> float:
+    """An x at which the cell is tall, and far from its sides."""
+    weight = (cell.high - cell.low) * np.sqrt((cell.x - cell.x[0]) * (cell.x[-1] - cell.x))
+    return float(cell.x[weight.argmax()] if weight.any() else cell.x.mean())

@@ -1,0 +1,110 @@
+"""The year map and its derivatives, compiled once for cycles of every period."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxcycles.bifurcation._variational import Jet, solve_year
+from jaxcycles.models._base import AbstractDensityModel
+from jaxcycles.models._flow import AbstractFlow, _log_field
+
+ROUGH = 1e-6
+"""The solver's tolerance while cycles are only being looked for."""
+
+_LANES = 32
+_MAX_STEPS = 5000
+
+
+def with_values(model: Any, names: tuple[str, ...], values: Any) -> Any:
+    """The model with the named parameters set to `values`."""
+    return model.replace(**dict(zip(names, values, strict=True)))
+
+
+def year_jet(
+    model: AbstractDensityModel,
+    names: tuple[str, ...],
+    state: Array,
+    values: Array,
+    tolerance: Array,
+    max_steps: int = _MAX_STEPS,
+) -> Jet:
+    """The state a year on, with its derivatives by the state and by the named parameters."""
+    if _is_plain_flow(model):
+
+        def field(t: Array, state: Array, values: Array) -> Array:
+            return _log_field(t, state, with_values(model, names, values))
+
+        return solve_year(field, state, values, tolerance, max_steps)
+
+    def step(state: Array, values: Array) -> tuple[Array, Array]:
+        image = with_values(model, names, values).step(state)
+        return image, image
+
+    (by_state, by_values), image = jax.jacfwd(step, (0, 1), has_aux=True)(state, values)
+    return jnp.concatenate([image[None], by_state.T, by_values.T])
+
+
+def jacobians_in(jets: np.ndarray) -> np.ndarray:
+    """Each jet's derivatives by the state, as a matrix."""
+    return jets[:, 1 : 1 + jets.shape[-1]].transpose(0, 2, 1)
+
+
+def _is_plain_flow(model: AbstractDensityModel) -> bool:
+    """Whether a year is the differential equation alone, with no harvest or the like added."""
+    return isinstance(model, AbstractFlow) and all(
+        getattr(type(model), method) is getattr(AbstractFlow, method)
+        for method in ("step", "evolve")
+    )
+
+
+class YearMap:
+    """A model's jets on the host, as a function of the state and of the parameters `names`."""
+
+    def __init__(self, model: AbstractDensityModel, names: tuple[str, ...] = ()) -> None:
+        self.model, self.names, self.size = model, names, len(model.variables)
+        # The error estimate of order 8 is so cautious that this is as accurate as `model.step`.
+        self.tolerance = min(10 * getattr(model, "tolerance", 0.0), ROUGH)
+        arrays, static = eqx.partition(model, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+        self._leaves = jax.device_put(leaves)
+        self._kernel = _kernel(static, structure, names)
+
+    def __call__(self, states: np.ndarray, values: np.ndarray, rough: bool = False) -> np.ndarray:
+        """One jet for each row of `states`. `values` has a row for each, or one for all."""
+        if len(states) > _LANES:
+            values = np.broadcast_to(values, (len(states), len(self.names)))
+            blocks = [slice(i, i + _LANES) for i in range(0, len(states), _LANES)]
+            return np.concatenate([self(states[block], values[block], rough) for block in blocks])
+        # One array carries everything, because each argument adds to the cost of a call.
+        packed = np.zeros((_LANES + 1, self.size + len(self.names) + 1))
+        packed[: len(states), : self.size] = states
+        packed[: len(states), self.size : -1] = values
+        packed[-1, :2] = len(states), ROUGH if rough else self.tolerance
+        return np.asarray(self._kernel(self._leaves, packed))[: len(states)]
+
+    def __reduce__(self) -> tuple:
+        return YearMap, (self.model, self.names)
+
+
+@functools.lru_cache(maxsize=32)
+def _kernel(static: Any, structure: Any, names: tuple[str, ...]) -> Callable[..., Array]:
+    @jax.jit
+    def jets(leaves: list[Array], packed: Array) -> Array:
+        model = eqx.combine(jax.tree.unflatten(structure, leaves), static)
+        size = len(model.variables)
+        count, tolerance = packed[-1, 0].astype(int), packed[-1, 1]
+
+        def fill(lane: Array, jets: Array) -> Array:
+            state, values = packed[lane, :size], packed[lane, size:-1]
+            jet = year_jet(model, names, state, values, tolerance)
+            return jax.lax.dynamic_update_index_in_dim(jets, jet, lane, 0)
+
+        return jax.lax.fori_loop(0, count, fill, jnp.zeros((_LANES, 1 + size + len(names), size)))
+
+    return jets
