@@ -1,5 +1,8 @@
 """Statistics of a series, simulated or observed."""
 
+from jaxcycles.cycles._describe import describe as describe
+from jaxcycles.cycles._description import Description as Description
+from jaxcycles.cycles._phases import phase_codes as phase_codes
 from jaxcycles.cycles._series import acf_period as acf_period
 from jaxcycles.cycles._series import amplitude as amplitude
 from jaxcycles.cycles._series import autocorrelation as autocorrelation
@@ -8,3 +11,4 @@ from jaxcycles.cycles._series import partial_autocorrelation as partial_autocorr
 from jaxcycles.cycles._series import periodogram as periodogram
 from jaxcycles.cycles._series import s_index as s_index
 from jaxcycles.cycles._series import spectral_period as spectral_period
+from jaxcycles.cycles._synchrony import synchrony as synchrony

@@ -9,7 +9,7 @@ from jaxcycles.models._phases import PHASES, classify_phase
 def phase_codes(
     regional: Float[ArrayLike, "... years"], peak_above: ArrayLike
 ) -> Int[Array, "..."]:
-    """Each year's index into `PHASES`, or -1 where a missing year leaves it unknown.
+    """Each year's phase: 0 for Increase, 1 for Low, 2 for Peak, -1 where a gap hides it.
 
     The first year is taken not to follow a Peak.
     """

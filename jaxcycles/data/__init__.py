@@ -2,5 +2,6 @@
 
 from jaxcycles.data._panel import Panel
 from jaxcycles.data._read import read_panel
+from jaxcycles.data._reader._messages import ReadingWarning
 
-__all__ = ["Panel", "read_panel"]
+__all__ = ["Panel", "ReadingWarning", "read_panel"]

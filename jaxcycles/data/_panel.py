@@ -1,18 +1,28 @@
 """Abundances by year, site and season."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles._plottable import Plottable
+from jaxcycles.data._seasons import default_times
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_DIMS = ("year", "site", "season")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel(Plottable):
     """Abundances by year, site and season. NaN is missing, and zero is an observation.
+
+    `read_panel` makes one from a table, and `Panel.from_array` from an array.
 
     Attributes:
         abundance: shape (years, sites, seasons).
@@ -23,6 +33,7 @@ class Panel(Plottable):
         covariates: named arrays, shaped like `abundance`.
         name: what was counted.
         notes: how the data were read, one sentence each.
+        regions: the region that each site lies in, or None.
     """
 
     abundance: np.ndarray
@@ -34,8 +45,129 @@ class Panel(Plottable):
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
     name: str = "abundance"
     notes: tuple[str, ...] = ()
+    regions: tuple[str, ...] | None = None
 
     _plotter = "series"
+
+    def __post_init__(self) -> None:
+        def store(name: str, value: object) -> None:
+            object.__setattr__(self, name, value)
+
+        store("abundance", as_floats(self.abundance, "abundance"))
+        store("years", _whole_years(self.years))
+        store("sites", _distinct_labels(self.sites, "sites"))
+        store("seasons", _distinct_labels(self.seasons, "seasons"))
+        store("season_times", tuple(map(float, self.season_times)))
+        if len(self.seasons) > 1 and self.season_times == (0.0,):
+            store("season_times", default_times(self.seasons))
+        if self.effort is not None:
+            store("effort", as_floats(self.effort, "effort"))
+        store("covariates", {name: as_floats(x, name) for name, x in self.covariates.items()})
+        if self.regions is not None:
+            store("regions", tuple(map(str, self.regions)))
+        self._check()
+
+    def _check(self) -> None:
+        shape = (len(self.years), len(self.sites), len(self.seasons))
+        for name, values in self._arrays().items():
+            if values.shape != shape:
+                raise InputError(
+                    f"{name} must have the shape (years, sites, seasons), here {shape}, not "
+                    f"{values.shape}. Panel.from_array takes other shapes."
+                )
+            self._refuse(np.isinf(values), f"{name} is infinite")
+        if not self.abundance.size:
+            raise InputError("A panel needs at least one year, site and season.")
+        if self.regions is not None and len(self.regions) != len(self.sites):
+            raise InputError(f"regions needs a label for each of the {len(self.sites)} sites.")
+        if (np.diff(self.years) != 1).any():
+            raise InputError("years must be consecutive. Panel.from_array fills gaps with NaN.")
+        times = np.array(self.season_times)
+        in_order = (np.diff(times) > 0).all() and ((times >= 0) & (times < 1)).all()
+        if len(times) != len(self.seasons) or not in_order:
+            raise InputError(
+                f"The seasons {', '.join(self.seasons)} need rising season_times from 0 up to 1, "
+                f"one each, not {times.round(3).tolist()}. Put them in calendar order."
+            )
+        self._refuse(self.abundance < 0, "abundance is negative")
+        if self.effort is not None:
+            self._refuse((self.effort <= 0) & ~np.isnan(self.abundance), "effort is not above 0")
+
+    def _refuse(self, bad: np.ndarray, problem: str) -> None:
+        if bad.any():
+            year, site, season = np.unravel_index(bad.argmax(), bad.shape)
+            raise InputError(
+                f'{problem} in year {self.years[year]}, site "{self.sites[site]}", season '
+                f'"{self.seasons[season]}". Correct it, or use NaN for a missing value.'
+            )
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        own = {"abundance": self.abundance} | (
+            {} if self.effort is None else {"effort": self.effort}
+        )
+        reserved = {*own, *_DIMS, "region"}
+        return own | {
+            f"{k}_covariate" if k in reserved else k: x for k, x in self.covariates.items()
+        }
+
+    @classmethod
+    def from_array(
+        cls,
+        abundance: ArrayLike,
+        *,
+        years: ArrayLike | None = None,
+        sites: Sequence[str] | None = None,
+        seasons: Sequence[str] | None = None,
+        season_times: Sequence[float] | None = None,
+        effort: ArrayLike | None = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
+        name: str = "abundance",
+        regions: Sequence[str] | None = None,
+    ) -> "Panel":
+        """A panel from an array of shape (years), (years, sites) or (years, sites, seasons).
+
+        `years` is each row's year, in any order and with any gaps, or the first year (1 by
+        default). Effort and covariates may leave out their last axes: one value a year will do.
+        """
+        values = as_floats(abundance, "abundance")
+        if not 1 <= values.ndim <= 3 or not values.size:
+            raise InputError(f"abundance needs values on one to three axes, not {values.shape}.")
+        shape = (*values.shape, 1, 1)[:3]
+        if years is None or np.ndim(years) == 0:
+            years = _whole_years([1 if years is None else years]) + np.arange(shape[0])
+        labels = _whole_years(years)
+        if len(labels) != shape[0] or len(np.unique(labels)) != shape[0]:
+            raise InputError(f"years must give a different year for each of the {shape[0]} rows.")
+        span = np.arange(labels.min(), labels.max() + 1)
+
+        def cube(given: ArrayLike, what: str) -> np.ndarray:
+            array = as_floats(given, what)
+            filled = np.full((len(span), *shape[1:]), np.nan)
+            try:
+                filled[labels - span[0]] = array.reshape((*array.shape, 1, 1, 1)[:3])
+            except ValueError:
+                raise InputError(f"{what} has the shape {array.shape}, not {shape}.") from None
+            return filled
+
+        def numbered(count: int, alone: str) -> tuple[str, ...]:
+            return (alone,) if count == 1 else tuple(str(at + 1) for at in range(count))
+
+        seasons = (
+            numbered(shape[2], "annual")
+            if seasons is None
+            else _distinct_labels(seasons, "seasons")
+        )
+        return cls(
+            cube(values, "abundance"),
+            span,
+            numbered(shape[1], "all") if sites is None else _distinct_labels(sites, "sites"),
+            seasons,
+            default_times(seasons) if season_times is None else tuple(season_times),
+            None if effort is None else cube(effort, "effort"),
+            {key: cube(x, key) for key, x in (covariates or {}).items()},
+            name,
+            regions=None if regions is None else tuple(regions),
+        )
 
     @property
     def density(self) -> np.ndarray:
@@ -44,17 +176,151 @@ class Panel(Plottable):
 
     def census_index(self, census: str | None = None) -> int:
         """Which season stands for the year: the one named, or else the last."""
-        if census is None:
-            return len(self.seasons) - 1
-        folded = [season.casefold() for season in self.seasons]
-        if census.casefold() not in folded:
-            raise unknown_name("season", census, self.seasons)
-        return folded.index(census.casefold())
+        return len(self.seasons) - 1 if census is None else _index("season", census, self.seasons)
 
     def regional(self, census: str | None = None) -> np.ndarray:
         """Each year's mean density over the sites that were sampled; NaN if none was."""
-        return pd.DataFrame(self.density[:, :, self.census_index(census)]).mean(axis=1).to_numpy()
+        return _site_mean(self.density[:, :, self.census_index(census)])[:, 0]
 
-    def __post_init__(self) -> None:
-        if self.abundance.shape != (len(self.years), len(self.sites), len(self.seasons)):
-            raise InputError("abundance must have the shape (years, sites, seasons).")
+    def select(
+        self,
+        *,
+        years: tuple[int | None, int | None] | range | None = None,
+        sites: str | Iterable[str] | None = None,
+        seasons: str | Iterable[str] | None = None,
+    ) -> "Panel":
+        """The years `(first, last)`, both included, and the sites and seasons named."""
+        rows = np.arange(len(self.years))
+        if years is not None:
+            if isinstance(years, range) and years.step == 1:
+                years = (years.start, years.stop - 1)
+            if np.shape(years) != (2,):  # type: ignore[arg-type]
+                raise InputError(f"years takes (first, last), not {years!r}.")
+            first, last = (
+                end if x is None else x for x, end in zip(years, (-np.inf, np.inf), strict=True)
+            )
+            rows = rows[(self.years >= first) & (self.years <= last)]
+            if not len(rows):
+                raise InputError(
+                    f"No year lies from {first:g} to {last:g}: the data run from {self.years[0]} "
+                    f"to {self.years[-1]}."
+                )
+        columns = _indices("site", sites, self.sites)
+        layers = sorted(_indices("season", seasons, self.seasons))
+        part = np.ix_(rows, np.array(columns, int), np.array(layers, int))
+        return replace(
+            self,
+            abundance=self.abundance[part],
+            years=self.years[rows],
+            sites=tuple(self.sites[at] for at in columns),
+            regions=self.regions and tuple(self.regions[at] for at in columns),
+            seasons=tuple(self.seasons[at] for at in layers),
+            season_times=tuple(self.season_times[at] for at in layers),
+            effort=None if self.effort is None else self.effort[part],
+            covariates={name: values[part] for name, values in self.covariates.items()},
+        )
+
+    def pooled(self) -> "Panel":
+        """One regional series: the mean density, and mean covariates, over the sampled sites."""
+        return replace(
+            self,
+            abundance=_site_mean(self.density),
+            sites=("all",),
+            regions=None,
+            effort=None,
+            covariates={name: _site_mean(values) for name, values in self.covariates.items()},
+            notes=(*self.notes, f"Densities are means over {len(self.sites)} sites."),
+        )
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A long table, with a row for each year, site and season, counted or not."""
+        index = pd.MultiIndex.from_product([self.years, self.sites, self.seasons], names=_DIMS)
+        columns = {name: values.ravel() for name, values in self._arrays().items()}
+        table = pd.DataFrame(columns, index).reset_index()
+        if self.regions:
+            table.insert(
+                1, "region", table["site"].map(dict(zip(self.sites, self.regions, strict=True)))
+            )
+        return table
+
+    def to_xarray(self) -> "xr.Dataset":
+        """A dataset over "year", "site" and "season"."""
+        import xarray as xr
+
+        labels: dict[str, Any] = {
+            "year": self.years,
+            "site": list(self.sites),
+            "season": list(self.seasons),
+        }
+        if self.regions:
+            labels["region"] = ("site", list(self.regions))
+        return xr.Dataset(
+            {name: (_DIMS, values) for name, values in self._arrays().items()},
+            labels | {"season_time": ("season", list(self.season_times))},
+            {"name": self.name, "notes": "\n".join(self.notes)},
+        )
+
+    def __repr__(self) -> str:
+        values = int((~np.isnan(self.abundance)).sum())
+        lines = [
+            f"Panel of {self.name}, {self.years[0]} to {self.years[-1]}: {values} values, "
+            f"{(self.abundance == 0).sum()} zeros, {self.abundance.size - values} missing"
+        ]
+        regions = tuple(dict.fromkeys(self.regions or ()))
+        for kind, labels in (
+            ("regions", regions),
+            ("sites", self.sites),
+            ("seasons", self.seasons),
+        ):
+            if labels not in ((), ("all",), ("annual",)):
+                shown = ", ".join(labels[:12]) + ", ..." * (len(labels) > 12)
+                lines.append(f"  {kind} ({len(labels)}): {shown}")
+        if extras := list(self._arrays())[1:]:
+            lines.append(f"  with: {', '.join(extras)}")
+        return "\n".join(lines)
+
+
+def as_floats(values: Any, name: str) -> np.ndarray:
+    """An array of floats, in which what was masked is NaN."""
+    try:
+        if np.ma.isMaskedArray(values):
+            return values.astype(float).filled(np.nan)
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}.") from None
+
+
+def _whole_years(years: Any) -> np.ndarray:
+    values = as_floats(years, "years")
+    if values.ndim != 1 or not np.isfinite(values).all() or (values % 1 != 0).any():
+        raise InputError("years must be a sequence of whole numbers.")
+    return values.astype(int)
+
+
+def _distinct_labels(labels: Iterable[object], kind: str) -> tuple[str, ...]:
+    names = (labels,) if isinstance(labels, str) else tuple(map(str, labels))
+    if len(set(names)) < len(names):
+        twice = pd.Index(names)[pd.Index(names).duplicated()][0]
+        raise InputError(f'{kind} has "{twice}" twice.')
+    return names
+
+
+def _index(kind: str, name: object, labels: Sequence[str]) -> int:
+    if name in labels:
+        return labels.index(name)
+    folded = [label.casefold() for label in labels]
+    if str(name).casefold() not in folded:
+        raise unknown_name(kind, str(name), labels)
+    return folded.index(str(name).casefold())
+
+
+def _indices(kind: str, names: str | Iterable[str] | None, labels: Sequence[str]) -> list[int]:
+    if names is None:
+        return list(range(len(labels)))
+    several = np.iterable(names) and not isinstance(names, str)
+    return [_index(kind, name, labels) for name in (names if several else [names])]
+
+
+def _site_mean(values: np.ndarray) -> np.ndarray:
+    counts = (~np.isnan(values)).sum(axis=1, keepdims=True)
+    return np.nansum(values, axis=1, keepdims=True) / np.where(counts > 0, counts, np.nan)

@@ -1,0 +1,165 @@
+"""`describe`: the cycle in a panel, or in each run of a simulation."""
+
+import math
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcycles._errors import InputError
+from jaxcycles.cycles import _series
+from jaxcycles.cycles._description import Description
+from jaxcycles.cycles._phases import phase_codes
+from jaxcycles.cycles._synchrony import synchrony
+from jaxcycles.data._panel import Panel, as_floats
+from jaxcycles.models._phases import PHASES
+from jaxcycles.simulation import Simulation
+
+# Synchrony takes memory in the square of the number of sites.
+_MOST_SITES = 1000
+_CELLS_AT_ONCE = 500_000
+_SHORT = 10
+
+
+def describe(
+    data: Panel | Simulation | ArrayLike,
+    *,
+    census: str | None = None,
+    name: str | None = None,
+    peak_above: float | None = None,
+) -> Description:
+    """The period, amplitude, growth rates, phases and synchrony of a cycle.
+
+    Args:
+        data: a panel, whose mean over sites is described; or a simulation, or an array of
+            densities with years last, of which every series is described.
+        census: the panel's season that stands for the year; by default the last.
+        name: the simulation's quantity to describe; by default the first.
+        peak_above: the density above which a year is a Peak; by default the series' mean.
+    """
+    if peak_above is not None and not (isinstance(peak_above, Real) and 0 < peak_above < math.inf):
+        raise InputError(f"peak_above must be a density above 0, not {peak_above!r}.")
+    if isinstance(data, Panel):
+        if name is not None:
+            raise InputError("name picks a quantity of a simulation; a panel holds only one.")
+        return _describe_panel(data, census, peak_above)
+    if census is not None:
+        raise InputError("census picks a season of a panel. For a simulation, use its to_panel().")
+    if isinstance(data, Simulation):
+        return _describe_simulation(data, name, peak_above)
+    if isinstance(data, str) or hasattr(data, "columns") or hasattr(data, "__fspath__"):
+        raise InputError("describe takes a panel: pass the table through read_panel first.")
+    density = np.asarray(_series.as_series(as_floats(data, "The data")))
+    years = np.arange(1, density.shape[-1] + 1)
+    return _describe(density[..., None, :], years, name or "density", peak_above)
+
+
+def _describe_panel(panel: Panel, census: str | None, peak_above: float | None) -> Description:
+    season = panel.census_index(census)
+    density = panel.density[:, :, season].T
+    counted = np.flatnonzero(~np.isnan(density).all(axis=0))
+    if not len(counted):
+        raise InputError(f'There are no values in the season "{panel.seasons[season]}".')
+    span = slice(counted[0], counted[-1] + 1)
+    name = panel.name if panel.effort is None else f"{panel.name} per unit of effort"
+    described = _describe(density[:, span], panel.years[span], name, peak_above)
+    return replace(described, panel=panel, census=panel.seasons[season], **_counts(panel.abundance))
+
+
+def _describe_simulation(
+    runs: Simulation, name: str | None, peak_above: float | None
+) -> Description:
+    name = name or ("site_density" if "site_density" in runs.names else runs.names[0])
+    failed = np.asarray(runs.failed)
+    density = np.asarray(runs[name], dtype=float).reshape(*failed.shape, len(runs.time), -1)
+    yearly = slice(runs.per_year - 1, None, runs.per_year)
+    # What a run recorded before it failed is no cycle of the model's.
+    density = np.where(failed[..., None, None], np.nan, density.mT[..., yearly])
+    years = np.arange(1, density.shape[-1] + 1)
+    described = _describe(density, years, name.removeprefix("site_"), peak_above)
+    return replace(described, failed=failed, replicated=runs.replicated)
+
+
+def _counts(values: np.ndarray) -> dict[str, Any]:
+    present = int((~np.isnan(values)).sum())
+    return {
+        "values": present,
+        "zeros": int((values == 0).sum()),
+        "missing": values.size - present,
+        "sum": float(np.nansum(values)),
+    }
+
+
+def _describe(
+    density: Float[np.ndarray, "... sites years"],
+    years: np.ndarray,
+    name: str,
+    peak_above: float | None,
+) -> Description:
+    if (density < 0).any() or np.isinf(density).any():
+        raise InputError(
+            f"{name} has negative or infinite values; describe takes densities, not logs."
+        )
+    if not density.size:
+        raise InputError("There is no series to describe.")
+    batch, (sites, length) = density.shape[:-2], density.shape[-2:]
+    found = _all_statistics(density.reshape(-1, sites, length), peak_above or math.nan)
+    results = {key: np.asarray(x).reshape((*batch, *x.shape[1:]))[()] for key, x in found.items()}
+    results["phases"] = np.array([*PHASES, ""])[results["phases"]]
+    notes = []
+    if zeros := int((results["density"] == 0).sum()):
+        notes.append(
+            f"Zeros in the series ({zeros}) count as half its smallest positive value for the "
+            "periods, the amplitude and the s-index."
+        )
+    if not batch and (count := int((~np.isnan(results["density"])).sum())) < _SHORT:
+        notes.append(f"A series of only {count} years says little about a cycle.")
+    if sites > _MOST_SITES:
+        notes.append(f"Synchrony is among an even sample of at most {_MOST_SITES} of the sites.")
+    return Description(
+        name=name,
+        years=years,
+        sites=sites,
+        failed=np.zeros(batch, bool),
+        notes=tuple(notes),
+        **_counts(density),
+        **results,
+    )
+
+
+@jax.jit
+def _all_statistics(
+    density: Float[Array, "runs sites years"], peak_above: float
+) -> dict[str, Array]:
+    runs, sites, years = density.shape
+    at_once = max(1, _CELLS_AT_ONCE // (sites * max(sites, years)))
+    return jax.lax.map(lambda x: _statistics(x, peak_above), density, batch_size=min(at_once, runs))
+
+
+def _statistics(by_site: Float[Array, "sites years"], peak_above: float) -> dict[str, Array]:
+    regional = jnp.nanmean(by_site, axis=0)
+    # Leaving zeros out would remove the troughs, and with them the cycle.
+    smallest = jnp.nanmin(jnp.where(regional > 0, regional, jnp.nan))
+    positive = jnp.where(regional == 0, jnp.nan_to_num(smallest / 2, nan=1.0), regional)
+    logs, growth = jnp.log(positive), _series.growth_rates(by_site)
+    threshold = jnp.where(jnp.isnan(peak_above), jnp.nanmean(regional), peak_above)
+    sampled = growth[:: math.ceil(len(growth) / _MOST_SITES)]
+    return {
+        "density": regional,
+        "log_density": logs,
+        "autocorrelation": _series.autocorrelation(logs),
+        "partial_autocorrelation": _series.partial_autocorrelation(logs),
+        "significant_above": 2 / jnp.sqrt((~jnp.isnan(logs)).sum().astype(logs.dtype)),
+        "acf_period": _series.acf_period(logs),
+        "spectral_period": _series.spectral_period(logs),
+        "amplitude": _series.amplitude(positive),
+        "s_index": _series.s_index(positive),
+        "growth_rates": growth,
+        "peak_above": threshold,
+        "phases": phase_codes(regional, threshold),
+        "synchrony": synchrony(sampled) if min(sampled.shape) > 1 else jnp.asarray(jnp.nan),
+    }

@@ -1,0 +1,1 @@
+"""From a file to a panel: cells (text, workbook, frames), a table, its columns' roles, records."""

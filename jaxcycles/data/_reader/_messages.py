@@ -1,0 +1,67 @@
+"""What the reader tells its user: notes, warnings, the options that fix a problem, the limit."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import islice
+
+from jaxcycles._errors import InputError
+
+MAX_CELLS = 10_000_000
+MAX_BYTES = 500_000_000
+
+
+class ReadingWarning(UserWarning):
+    """Something in a file was left out or taken on trust. It is in `panel.notes` too."""
+
+
+@dataclass
+class Notes:
+    """How a source was read. Cautions are the notes that are also raised as warnings."""
+
+    sentences: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+    def add(self, sentence: str) -> None:
+        self.sentences.append(sentence)
+
+    def warn(self, sentence: str) -> None:
+        self.sentences.append(sentence)
+        self.cautions.append(sentence)
+
+
+def option(name: str, value: object = ..., flag: str | None = None) -> str:
+    """An option as Python and the command line spell it: `sheet="a" (--sheet "a")`."""
+    flag = flag or name.replace("_", "-")
+    if value is ...:
+        return f"{name}= (--{flag})"
+    if isinstance(value, dict):
+        typed = [f"{key}={item}" for key, item in value.items()]
+    else:
+        typed = value if isinstance(value, list) else [value]
+    flags = " ".join(f"--{flag} {json.dumps(item, ensure_ascii=False)}" for item in typed)
+    return f"{name}={json.dumps(value, ensure_ascii=False)} ({flags})"
+
+
+def quoted(text: object) -> str:
+    """A cell or a name in quotes, on one line, and cut short if it is long."""
+    shown = "".join(x if x.isprintable() else " " for x in str(text)[:61])
+    return f'"{shown[:57]}..."' if len(shown) > 60 else f'"{shown}"'
+
+
+def listed(items: Iterable[object], most: int = 12) -> str:
+    """Items with commas between them, up to `most`."""
+    rest = iter(items)
+    shown = ", ".join(map(str, islice(rest, most)))
+    more = sum(1 for _ in rest)
+    return f"{shown} and {more} more" if more else shown
+
+
+def check_size(source: str, count: int, what: str = "cells", limit: int | None = None) -> None:
+    """Refuse a source, or the panel that it would make, past the limit."""
+    limit = limit or MAX_CELLS
+    if count > limit:
+        raise InputError(
+            f"{source} is too large: {count:,} {what} or more, and the limit is {limit:,}. "
+            "Keep only the columns and sites that you need, or sum the records by census first."
+        )

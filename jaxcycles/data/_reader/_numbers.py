@@ -1,0 +1,136 @@
+"""Cells as numbers: missing values, decimal marks and thousands."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxcycles.data._reader._messages import Notes, option, quoted
+from jaxcycles.data._reader._table import Table
+from jaxcycles.data._reader._vocabulary import MISSING, NUMBER, is_value, tidy
+
+# 1,234 and 1.234 are each a thousand and more to some, and one and a bit to others.
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '\u2019]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '\u2019]\d{3})+(,\d*)?"),
+}
+_OTHER = {".": ",", ",": "."}
+
+
+def _to_float(text: str, mark: str) -> float | None:
+    """The number that `text` is where `mark` is the decimal mark."""
+    text = text.replace("\u2212", "-")
+    if _OTHER[mark] in text or " " in text or "'" in text or "\u2019" in text:
+        if not _GROUPED[mark].fullmatch(text):
+            return None
+        text = re.sub(rf"[{_OTHER[mark]} '\u2019]", "", text)
+    try:
+        return None if "_" in text else float(text.replace(mark, "."))
+    except ValueError:
+        return None
+
+
+def _evident_mark(texts: Iterable[str]) -> str | None:
+    """The decimal mark of most of the cells that can be read in only one way."""
+    votes: Counter[str] = Counter()
+    for text in texts:
+        if ("." in text or "," in text) and not _EITHER.fullmatch(text):
+            votes.update(mark for mark in ".," if _to_float(text, mark) is not None)
+            if votes.total() > 1000:
+                break
+    return votes.most_common(1)[0][0] if votes else None
+
+
+@dataclass
+class Numbers:
+    """Reads columns as numbers, with the user's spellings of "missing" and decimal mark."""
+
+    missing: Iterable[object]
+    decimal: str | None
+    notes: Notes
+    _spellings: frozenset[str] = field(init=False)
+    _codes: list[float] = field(init=False)
+    _file_mark: list[str | None] = field(default_factory=list, init=False)
+
+    def __post_init__(self) -> None:
+        own = [tidy(str(each)).casefold() for each in self.missing]
+        self._spellings = MISSING | set(own)
+        self._codes = [code for text in own if (code := _to_float(text, ".")) is not None]
+
+    def is_missing(self, text: str) -> bool:
+        return text.casefold() in self._spellings
+
+    def looks_numeric(self, table: Table, column: int) -> bool:
+        """Whether a column has values, and at least half of them are numbers."""
+        cells = [cell for cell in table.sample(column) if not self.is_missing(cell)]
+        cells = cells or [x for x in table.distinct(column)[1] if not self.is_missing(x)]
+        numbers = sum(bool(NUMBER.fullmatch("".join(cell.split()))) for cell in cells)
+        return 2 * numbers >= len(cells) > 0
+
+    def read(self, table: Table, column: int, *, logs: bool = False) -> np.ndarray:
+        """A column as floats, with NaN for missing. Only `logs` may hold minus infinity."""
+        values = table.columns[column]
+        if values.dtype.kind != "f":
+            values = self._parse(table, column)
+        if self._codes:
+            values = np.where(np.isin(values, self._codes), np.nan, values)
+        infinite = values == np.inf if logs else np.isinf(values)
+        if infinite.any():
+            self._refuse(table, int(infinite.argmax()), column, "is not a finite number")
+        return values
+
+    def _parse(self, table: Table, column: int) -> np.ndarray:
+        codes, cells = table.distinct(column)
+        texts = ["nan" if self.is_missing(cell) else cell for cell in cells]
+        mark = self.decimal or _evident_mark(texts) or self._settle_mark(table, column, texts)
+        if mark == "," and (note := "Numbers have decimal commas.") not in self.notes.sentences:
+            self.notes.add(note)
+        if mark == "." and "_" not in "".join(texts):
+            try:
+                return np.array(texts, dtype=float)[codes]
+            except ValueError:
+                pass
+        numbers = [_to_float(text, mark) for text in texts]
+        if None in numbers:
+            text = texts[at := numbers.index(None)]
+            problem = "is not a number"
+            if _to_float(text, _OTHER[mark]) is not None:
+                problem += f' where the decimal mark is "{mark}"'
+            if text.startswith("="):
+                problem = "is a formula without a value. Open the file in Excel and save it"
+            self._refuse(table, int((codes == at).argmax()), column, problem)
+        return np.array(numbers, dtype=float)[codes]
+
+    def _settle_mark(self, table: Table, column: int, texts: list[str]) -> str:
+        """The mark of a column that does not show it, from the other columns or the separator."""
+        at = next((at for at, text in enumerate(texts) if _EITHER.fullmatch(text)), None)
+        if at is None:
+            return "."
+        written = "," if "," in texts[at] else "."
+        if written == "." and table.separator is None:
+            return "."
+        if not self._file_mark:
+            columns = range(min(len(table.names), 200))
+            cells = (cell for each in columns for cell in table.sample(each) if is_value(cell))
+            self._file_mark.append(_evident_mark(cells))
+        if self._file_mark[0]:
+            return self._file_mark[0]
+        if table.separator == "," or (written == "." and table.separator != ";"):
+            return "."
+        choice = f"Pass {option('decimal', '.')} or {option('decimal', ',')}"
+        # Small whole numbers among them are what grouped thousands would look like.
+        if any(text.isdigit() and text.strip("0") for text in texts):
+            row = (table.distinct(column)[0] == at).argmax()
+            raise table.error(row, column, f"may hold decimals or thousands. {choice}.")
+        self.notes.warn(
+            f"Numbers such as {quoted(texts[at])} in {quoted(table.name(column))} were read as "
+            f"decimals. If they are thousands, pass {option('decimal', _OTHER[written])}."
+        )
+        return written
+
+    def _refuse(self, table: Table, row: int, column: int, problem: str) -> None:
+        fix = option("missing", [table.cell(row, column)[:100]])
+        raise table.error(row, column, f"{problem}. Correct it, or pass {fix}.")

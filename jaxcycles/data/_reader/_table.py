@@ -1,0 +1,112 @@
+"""Named columns that remember where each row came from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from jaxcycles._errors import InputError, unknown_name
+from jaxcycles.data._reader._messages import listed, quoted
+from jaxcycles.data._reader._vocabulary import fold, tidy
+
+TEXT = np.dtypes.StringDType()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of text or of floats.
+
+    Attributes:
+        source: what messages call the file.
+        names: "" for a column without a heading.
+        lines: each row's place in the source, which counts in `unit`s.
+        separator: what separated the cells, if they came from text.
+    """
+
+    source: str
+    names: Sequence[str]
+    columns: Sequence[np.ndarray]
+    lines: np.ndarray
+    unit: str = "line"
+    separator: str | None = None
+    _distinct: dict[int, tuple[np.ndarray, list[str]]] = field(default_factory=dict, init=False)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def name(self, column: int) -> str:
+        """A column's heading, or "column 3" for want of one."""
+        return self.names[column] or f"column {column + 1}"
+
+    def list_names(self, columns: Sequence[int]) -> str:
+        return listed((quoted(self.name(column)) for column in columns), most=20)
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for column in range(len(self.names)):
+            for key in {fold(self.name(column)), f"column{column + 1}"}:
+                found.setdefault(key, []).append(column)
+        return found
+
+    def has(self, name: str) -> bool:
+        return fold(name) in self._by_name
+
+    def find(self, name: object) -> int:
+        """The column with this name, whatever its case, spaces and punctuation."""
+        matches = self._by_name.get(fold(str(name)), [])
+        matches = [each for each in matches if self.names[each] == tidy(str(name))] or matches
+        if not matches:
+            known = [self.name(column) for column in range(min(len(self.names), 200))]
+            raise unknown_name("column", str(name), known, f"in {self.source}")
+        if len(matches) > 1:
+            places = " or ".join(f'"column {column + 1}"' for column in matches[:5])
+            raise InputError(
+                f"{self.source} has {len(matches)} columns called {quoted(name)}. "
+                f"Rename one, or name it by its place, as {places}."
+            )
+        return matches[0]
+
+    def distinct(self, column: int) -> tuple[np.ndarray, list[str]]:
+        """A column's distinct cells as text, and each row's index into them."""
+        if column not in self._distinct:
+            cells = self.columns[column]
+            if cells.dtype.kind == "f":
+                codes, numbers = pd.factorize(cells, use_na_sentinel=False)
+                texts = [repr(x).removesuffix(".0") if x == x else "NA" for x in numbers.tolist()]
+            else:
+                codes, found = pd.factorize(cells.astype(object))
+                texts = [x if x.isascii() else tidy(x) for x in found.tolist()]
+            self._distinct[column] = codes, texts
+        return self._distinct[column]
+
+    def sample(self, column: int) -> list[str]:
+        """Up to 200 cells from all along a column, as text."""
+        cells = self.columns[column]
+        return [str(cell) for cell in cells[:: len(cells) // 200 + 1].tolist()]
+
+    def cell(self, row: int, column: int) -> str:
+        codes, texts = self.distinct(column)
+        return texts[codes[row]]
+
+    def keep(self, rows: np.ndarray) -> "Table":
+        """The table of the rows that a mask picks."""
+        if rows.all():
+            return self
+        return replace(self, columns=[x[rows] for x in self.columns], lines=self.lines[rows])
+
+    def places(self, rows: np.ndarray) -> str:
+        """Where the rows of a mask are: "lines 4, 9"."""
+        lines = self.lines[rows]
+        return f"{self.unit}{'s' * (len(lines) > 1)} {listed(lines.tolist(), most=5)}"
+
+    def error(self, row: int | np.integer, column: int, problem: str) -> InputError:
+        """The error for one cell. `problem` goes on from: "12*" in column "june" ..."""
+        text = self.cell(int(row), column)
+        cell = quoted(text) if text else "the empty cell"
+        return InputError(
+            f"{self.source}, {self.unit} {self.lines[row]}: {cell} in column "
+            f"{quoted(self.name(column))} {problem}"
+        )

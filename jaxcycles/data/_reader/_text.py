@@ -1,0 +1,179 @@
+"""Delimited text: its encoding, its comments and its separator."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+
+from jaxcycles._errors import InputError
+from jaxcycles.data._reader._grid import PREVIEW_ROWS, Header, Row, names_time, to_table
+from jaxcycles.data._reader._messages import Notes, check_size, listed, option
+from jaxcycles.data._reader._table import Table
+from jaxcycles.data._reader._vocabulary import is_value
+
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+# UTF-32's mark begins with UTF-16's, so it goes first.
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "UTF-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "UTF-16"),
+    ((codecs.BOM_UTF8,), "UTF-8"),
+)
+# A spreadsheet's #N/A is a cell. Excel's "sep=;" and a Markdown fence are not.
+_COMMENT = re.compile(r'\s*("?#(?!N/A|DIV/0|VALUE!|REF!|NUM!)|"?sep=.\W*$|```|//|%\s)')
+_NUMBERED = re.compile(r'\s*"?#\d')
+
+
+def read_text(
+    source: str, raw: bytes, header: Header, encoding: str | None, decimal: str | None, notes: Notes
+) -> Table:
+    """The table in a text file."""
+    encoding = encoding or _detect_encoding(source, raw, notes)
+    line_count = _count_lines(source, raw, encoding)
+
+    def lines() -> Iterator[str]:
+        stream = io.TextIOWrapper(io.BytesIO(raw), encoding)
+        return chain([stream.readline().lstrip("\ufeff")], stream)
+
+    opening = list(islice(filter(str.strip, lines()), 5 * PREVIEW_ROWS))
+    # Where most lines begin as "#12" does, those are the labels of plots.
+    numbered = 2 * sum(bool(_NUMBERED.match(line)) for line in opening) > len(opening)
+
+    def is_comment(line: str) -> bool:
+        return bool(_COMMENT.match(line)) and not (numbered and _NUMBERED.match(line))
+
+    sample = [line for line in opening if not is_comment(line)][:PREVIEW_ROWS]
+    separator = _detect_separator(source, sample, decimal)
+    preview = list(_rows(source, sample, separator, cut_short=True))
+    width = sorted(len(cells) for _, cells in preview)[len(preview) // 2] if preview else 0
+    if len(opening) > PREVIEW_ROWS:
+        check_size(source, line_count * width)
+    notes.sentences.insert(
+        0, f"Read {source} as {encoding} text, separated by {_SEPARATORS[separator]}."
+    )
+    comments: list[tuple[int, str]] = []
+
+    def uncommented() -> Iterator[str]:
+        for number, line in enumerate(lines(), 1):
+            if not is_comment(line):
+                yield line
+            elif number == header.line:
+                yield line.lstrip("#%/ ")
+            else:
+                comments.append((number, line))
+                yield ""
+
+    rows = _rows(source, uncommented(), separator)
+    first = list(islice(rows, 1))
+    if first and comments and header.line is None and header.find(preview) is None:
+        first = _commented_header(source, comments, first[0], separator, header) + first
+    table = to_table(source, chain(first, rows), header, notes, separator)
+    if skipped := [number for number, _ in comments if number != first[0][0]]:
+        notes.add(f"Comment lines were skipped: {listed(skipped, most=5)}.")
+    return table
+
+
+def _commented_header(
+    source: str, comments: list[tuple[int, str]], first: Row, separator: str, header: Header
+) -> list[Row]:
+    """The comment over the first record, if it is a header as NumPy's `savetxt` writes one."""
+    number, line = comments[-1]
+    for _, cells in _rows(source, [line.lstrip("#%/ ")], separator):
+        if len(cells) == len(first[1]) and (names_time(cells) or header.hits(cells)):
+            return [(number, cells)]
+    return []
+
+
+def _detect_encoding(source: str, raw: bytes, notes: Notes) -> str:
+    for marks, encoding in _MARKS:
+        if raw.startswith(marks):
+            return encoding
+    opening = raw[:4096]
+    even, odd = opening[::2].count(0), opening[1::2].count(0)
+    if max(even, odd) > len(opening) / 4 > 4 * min(even, odd):
+        return "UTF-16-BE" if even > odd else "UTF-16-LE"
+    if b"\0" in raw or raw.startswith((b"%PDF", b"\x1f\x8b")):
+        raise InputError(f"{source} is not text or an .xlsx workbook. Save the table as CSV.")
+    if _decodes(raw, "UTF-8"):
+        return "UTF-8"
+    guess = "Windows-1252" if _decodes(raw, "Windows-1252") else "Latin-1"
+    # Western accents stand among ASCII letters; detectors misjudge the few that a table has.
+    if re.search(rb"[\x80-\xff]{4}", raw):
+        import charset_normalizer
+
+        best = charset_normalizer.from_bytes(raw).best()
+        guess = best.encoding if best else guess
+    notes.add(f"The encoding is a guess: if names look wrong, pass {option('encoding')}.")
+    return guess
+
+
+def _decodes(raw: bytes, encoding: str) -> bool:
+    try:
+        raw.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _count_lines(source: str, raw: bytes, encoding: str) -> int:
+    """Count the lines, which also shows that all of the text decodes."""
+    try:
+        text = raw.decode(encoding)
+    except LookupError:
+        raise InputError(f'Unknown encoding "{encoding}". Try utf-8, cp1252 or utf-16.') from None
+    except UnicodeError as error:
+        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(
+            f"{source}, line {line}: this is not {encoding} text. Save the file as UTF-8, or "
+            f"name its encoding with {option('encoding')}."
+        ) from None
+    return text.count("\n") or text.count("\r")
+
+
+def _detect_separator(source: str, sample: list[str], decimal: str | None) -> str:
+    """The separator that leaves the most cells looking like numbers."""
+    records = [line[:10_000] for line in sample if re.search(r"\d", line)] or sample
+
+    def score(separator: str) -> int:
+        rows = [cells for line in records for _, cells in _rows(source, [line], separator)]
+        if 3 * sum(len(cells) > 1 for cells in rows) < max(len(rows), 1):
+            return -1
+        return sum(is_value(cell) for cells in rows for cell in cells)
+
+    scores = {separator: score(separator) for separator in _SEPARATORS}
+    if decimal == "," and not any('"' in line for line in records):
+        scores[","] = -1
+    # Names such as "plot 1" hold spaces, so spaces never win over tabs or semicolons.
+    if max(scores["\t"], scores[";"], scores["|"]) > 0:
+        scores[" "] = -1
+    return max(scores, key=scores.__getitem__)
+
+
+def _rows(
+    source: str, lines: Iterable[str], separator: str, cut_short: bool = False
+) -> Iterator[Row]:
+    """The rows that are not empty. A sample that was `cut_short` may end inside a quote."""
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            if reader.line_num > line and not cut_short and _swallows_rows(cells, separator):
+                raise csv.Error
+            if "".join(cells).strip():
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error:
+        if not cut_short:
+            raise InputError(
+                f"{source}, line {line}: a cell runs on and on. Look for a quote that is opened "
+                "and not closed."
+            ) from None
+
+
+def _swallows_rows(cells: list[str], separator: str) -> bool:
+    """Whether a cell of several lines holds records, as it does after a stray quote."""
+    inner = [line.split(separator) for cell in cells for line in cell.split("\n")[1:]]
+    return any(len(row) >= len(cells) and sum(map(is_value, row)) > 1 for row in inner)
