@@ -184,10 +184,7 @@ def _block(
         record = {"position": moved.position, "gradient": moved.gradient}
         return moved, record | dict(zip(_STATS, stats, strict=True))
 
-    momentum_key, tree_key = jax.random.split(jax.random.key(seed, impl=_IMPL))
+    # NUTS splits a key at every leapfrog step, and on a CPU the default generator is slow at that.
+    momentum_key, tree_key = jax.random.split(jax.random.key(seed, impl="philox4x32"))
     momenta = jax.random.normal(momentum_key, (BLOCK, len(chain.position)))
     return jax.lax.scan(step, chain, (momenta, jax.random.split(tree_key, BLOCK)))
-
-
-import os
-_IMPL = os.environ.get("IMPL", "threefry2x32")
