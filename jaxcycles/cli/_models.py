@@ -52,13 +52,7 @@ def _find_class(text: str) -> "type[AbstractModel]":
         raise InputError(f"Name the class in the file too, as in {text}:MyModel.")
     if not path:
         return model_class(text)
-    if not Path(path).is_file():
-        raise InputError(f'There is no model file "{path}".')
-    try:
-        # As with a script, the classes are then pickled by value, so Dask workers need no copy.
-        namespace = runpy.run_path(path, run_name="jaxcycles_user_model")
-    except Exception as error:
-        raise InputError(f"{path} could not be run: {type(error).__name__}: {error}") from error
+    namespace = run_user_file(path)
     classes = {
         name: value
         for name, value in namespace.items()
@@ -71,6 +65,17 @@ def _find_class(text: str) -> "type[AbstractModel]":
     if missing := sorted(classes[class_name].__abstractmethods__):
         raise InputError(f"{text} must define {', '.join(missing)}.")
     return classes[class_name]
+
+
+def run_user_file(path: str) -> dict[str, Any]:
+    """The names that a user's Python file defines."""
+    if not Path(path).is_file():
+        raise InputError(f'There is no file "{path}".')
+    try:
+        # As with a script, what it defines is then pickled by value, so Dask workers need no copy.
+        return runpy.run_path(path, run_name="jaxcycles_user_file")
+    except Exception as error:
+        raise InputError(f"{path} could not be run: {type(error).__name__}: {error}") from error
 
 
 def _option(name: str, text: str, default: Any) -> Any:

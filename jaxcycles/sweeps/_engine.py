@@ -15,8 +15,9 @@ from jaxtyping import PyTree
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
-    # Before JAX 0.12 this pass drops barriers ahead of fusion, which then repeats work many times.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
+    # On JAX 0.10 the first pass drops barriers ahead of fusion, which then repeats work many times.
+    # The second cannot compile a loop that has a barrier in it.
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
 }
 _ACCELERATOR_WIDENING = 256
 
@@ -52,7 +53,7 @@ class Engine:
         return lambda *rest: jax.tree.map(np.asarray, compiled(static, leaves, rest))
 
     def map(self, work: Callable[[PyTree], PyTree], runs: PyTree, lanes: int) -> PyTree:
-        """`work` on blocks of `lanes` runs, joined again. Runs lie along every leaf's first axis."""
+        """`work` on blocks of `lanes` runs, joined again. Runs lie along each first axis."""
         count = len(jax.tree.leaves(runs)[0])
 
         def one_block(first: int) -> PyTree:

@@ -43,7 +43,7 @@ def map_years(
 
 
 class _Lanes(NamedTuple):
-    """The solver's state. Each field has one array for each variable, or one number for each lane."""
+    """The solver's state. Every array has one number for each lane."""
 
     logs: list[Array]
     slopes: list[Array]

@@ -16,7 +16,9 @@ _USABLE_SHARE = 0.7
 class MemoryResult:
     """Arrays for the whole design. One that cannot fit is refused before any work is done."""
 
-    def __init__(self, plan: Plan, attributes: dict[str, Any], chunk_shape: tuple[int, ...]):
+    def __init__(
+        self, plan: Plan, attributes: dict[str, Any], chunk_shape: tuple[int, ...]
+    ) -> None:
         needed = len(plan) * sum(output.nbytes for output in plan.variables.values())
         if needed > (usable := _USABLE_SHARE * _available_memory()):
             raise InputError(

@@ -1,0 +1,68 @@
+"""A sweep's result as the command line shows it."""
+
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import jaxcycles as jc
+from jaxcycles.cli._output import save_plot
+
+
+def _is_attractors(result: xr.Dataset) -> bool:
+    return "share" in result and "outcome" in result.dims and "period" in result
+
+
+def _outcome_name(outcome: int) -> str:
+    return {0: "none", -1: "failed"}.get(outcome, str(outcome))
+
+
+def count_outcomes(result: xr.Dataset) -> dict[str, dict[str, int]]:
+    """Counts of runs. They are read a slab at a time, as a store may not fit in memory."""
+
+    name = "period" if _is_attractors(result) else "failed"
+    if name not in result:
+        return {}
+    values, counts = result[name], Counter[int]()
+    rows = max(1, 10**7 * len(values) // values.size) if values.ndim else 1
+    for first in range(0, len(values) if values.ndim else 1, rows):
+        slab = values[first : first + rows] if values.ndim else values
+        counts.update(dict(zip(*np.unique(slab, return_counts=True), strict=True)))
+    if name == "failed":
+        return {"runs": {"finished": counts[False], "failed": counts[True]}}
+    order = [outcome for outcome in result["outcome"].values if counts[outcome]]
+    return {"runs_by_period": {_outcome_name(outcome): counts[outcome] for outcome in order}}
+
+
+def table_of(result: xr.Dataset, design: jc.Design) -> pd.DataFrame:
+    """A row for each point and replicate. Starts are summed up in shares and medians."""
+    dims = result["done"].dims
+    columns = {name: result[name].broadcast_like(result["done"]) for name in design.values}
+    if _is_attractors(result):
+        for outcome in result["outcome"].values:
+            if (share := result["share"].sel(outcome=outcome)).any():
+                columns[f"period_{_outcome_name(outcome)}"] = share
+        for name in ("dominant_period", "amplitude", "mean"):
+            columns[name] = result[name].to_dataset().median("start")[name]
+    else:
+        for name, values in result.drop_vars("done").data_vars.items():
+            for index in np.ndindex(values.shape[len(dims) :]):
+                columns["_".join(map(str, (name, *index)))] = values[(..., *index)]
+    table = pd.DataFrame({name: x.transpose(*dims).values.ravel() for name, x in columns.items()})
+    if "replicate" in dims:
+        table.insert(len(design.values), "replicate", table.index % result.sizes["replicate"])
+    return table
+
+
+def draw(result: xr.Dataset, path: Path) -> None:
+    """Save the map: periods beside dominant periods, or else the first output."""
+    import matplotlib.pyplot as plt
+
+    if not _is_attractors(result):
+        save_plot(jc.plot.heatmap(result), path)
+        return
+    _, (left, right) = plt.subplots(1, 2, figsize=(13, 5.2), layout="constrained")
+    jc.plot.attractors(result, left)
+    save_plot(jc.plot.attractors(result, right, show="dominant_period"), path)
