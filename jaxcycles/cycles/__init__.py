@@ -2,6 +2,9 @@
 
 from jaxcycles.cycles._describe import describe as describe
 from jaxcycles.cycles._description import Description as Description
+from jaxcycles.cycles._lyapunov import Lyapunov as Lyapunov
+from jaxcycles.cycles._pattern_result import Patterns as Patterns
+from jaxcycles.cycles._patterns import patterns as patterns
 from jaxcycles.cycles._phases import phase_codes as phase_codes
 from jaxcycles.cycles._series import acf_period as acf_period
 from jaxcycles.cycles._series import amplitude as amplitude
