@@ -63,6 +63,6 @@ def draw(result: xr.Dataset, path: Path) -> None:
     if not _is_attractors(result):
         save_plot(jc.plot.heatmap(result), path)
         return
-    _, (left, right) = plt.subplots(1, 2, figsize=(13, 5.2), layout="constrained")
+    _, (left, right) = plt.subplots(1, 2, figsize=(13, 5.2), layout="compressed")
     jc.plot.attractors(result, left)
     save_plot(jc.plot.attractors(result, right, show="dominant_period"), path)

@@ -13,11 +13,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+_UNWANTED_CPU_PASSES = (
+    "cse_barrier_expander",  # on JAX 0.10 it drops barriers before fusion, which then repeats work
+    "small-while-loop-hoisting",  # it cannot compile a loop that has a barrier in it
+    "cpu-parallel-task-assigner",  # each core has a block of its own already
+)
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
-    # On JAX 0.10 the first pass drops barriers ahead of fusion, which then repeats work many times.
-    # The second cannot compile a loop that has a barrier in it.
-    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
+    "xla_disable_hlo_passes": ",".join(_UNWANTED_CPU_PASSES),
 }
 _ACCELERATOR_WIDENING = 256
 

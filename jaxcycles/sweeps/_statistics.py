@@ -1,25 +1,25 @@
 """The measure that reduces a run to a few numbers as it goes, keeping no series."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.random import fold_in
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._map import AbstractLaggedModel
 from jaxcycles.simulation._run import record_names
-from jaxcycles.sweeps._elementary import keep
+from jaxcycles.sweeps._elementary import keep, log
+from jaxcycles.sweeps._noise import key_words, normal
 from jaxcycles.sweeps._rewrite import vectorisable
-
-_YEARS_OF_NOISE = 128
 
 
 class _Totals(NamedTuple):
-    count: Array
     sum: Array
     minimum: Array
     maximum: Array
@@ -43,7 +43,7 @@ class Statistics(eqx.Module):
     burn_in: int = eqx.field(default=0, static=True, kw_only=True)
     name: str | None = eqx.field(default=None, static=True, kw_only=True)
 
-    lanes: ClassVar[int] = 512
+    lanes: ClassVar[int] = 1024
 
     def __check_init__(self) -> None:
         check_count("years", self.years, minimum=2)
@@ -61,14 +61,23 @@ class Statistics(eqx.Module):
                 raise InputError(f'Statistics needs one number a year, and "{name}" is an array.')
             return value
 
-        def count(state: PyTree, totals: _Totals) -> _Totals:
-            return vectorisable(lambda state, totals: _add(totals, observe(state)))(state, totals)
+        step = _stepper(model, key)
 
-        burn_key, run_key = (None, None) if key is None else jax.random.split(key)
-        carry = (model.initial_state(), jnp.array(False), None)
-        state, failed, _ = _fold(model, carry, self.burn_in, burn_key, lambda *_: None)
-        empty = _Totals(*jnp.array([0, 0, jnp.inf, -jnp.inf, 0, 0]))
-        state, failed, totals = _fold(model, (state, failed, empty), self.years, run_key, count)
+        def unseen_year(year: Array, carry: tuple) -> tuple:
+            state = step(carry[0], year)
+            return state, carry[1] | model.failed(state)
+
+        def counted_year(year: Array, carry: tuple) -> tuple:
+            state, failed = unseen_year(year, carry[:2])
+            value = vectorisable(observe)(state)
+            return state, failed, _add(carry[2], value, year - self.burn_in + 1)
+
+        carry = (model.initial_state(), jnp.array(False))
+        if self.burn_in:
+            carry = jax.lax.fori_loop(0, self.burn_in, unseen_year, carry)
+        empty = _Totals(*jnp.array([0, jnp.inf, -jnp.inf, 0, 0]))
+        end = self.burn_in + self.years
+        state, failed, totals = jax.lax.fori_loop(self.burn_in, end, counted_year, (*carry, empty))
         spread = jnp.sqrt(totals.log_squares / (self.years - 1)) / math.log(10)
         values = {
             "mean": totals.sum / self.years,
@@ -80,52 +89,27 @@ class Statistics(eqx.Module):
         return {n: jnp.where(failed, jnp.nan, x) for n, x in values.items()} | {"failed": failed}
 
 
-def _add(totals: _Totals, value: Array) -> _Totals:
+def _add(totals: _Totals, value: Array, count: Array) -> _Totals:
     # Welford's update, as a sum of squares would lose a small variance.
-    log = jnp.log(value)
-    count = totals.count + 1
-    log_mean = totals.log_mean + (log - totals.log_mean) / count
+    departure = keep(log(value) - totals.log_mean)
+    weight = 1 / count.astype(value.dtype)
     return _Totals(
-        count,
         totals.sum + value,
-        jnp.minimum(totals.minimum, value),
-        jnp.maximum(totals.maximum, value),
-        log_mean,
-        totals.log_squares + (log - totals.log_mean) * (log - log_mean),
+        jnp.where(value < totals.minimum, value, totals.minimum),
+        jnp.where(value > totals.maximum, value, totals.maximum),
+        totals.log_mean + weight * departure,
+        totals.log_squares + (1 - weight) * departure**2,
     )
 
 
-def _fold(model: Any, carry: tuple, years: int, key: PRNGKeyArray | None, count: Any) -> tuple:
-    """(state, failed, totals) after `years`, with `count` applied to each year's state."""
-    lagged = isinstance(model, AbstractLaggedModel) and type(model).step is AbstractLaggedModel.step
+def _stepper(model: Any, key: PRNGKeyArray | None) -> Callable[[PyTree, Array], PyTree]:
+    """The model's step as a function of the state and the year."""
+    if isinstance(model, AbstractLaggedModel) and type(model).step is AbstractLaggedModel.step:
+        words = None if key is None else key_words(key)
 
-    def from_shock(state: Array, shock: Array) -> Array:
-        return model._advance(state, shock, model.phase(jnp.exp(state)))
+        @vectorisable
+        def advance(state: Array, shock: Array) -> Array:
+            return model._advance(state, shock, model.phase(jnp.exp(state)))
 
-    def one_year(carry: tuple, noise: Any) -> tuple[tuple, None]:
-        state, failed, totals = carry
-        state = vectorisable(from_shock)(state, keep(noise)) if lagged else model.step(state, noise)
-        return (state, failed | model.failed(state), count(state, totals)), None
-
-    def stretch(carry: tuple, index: Any, length: int) -> tuple:
-        # Drawing a map's noise for many years at once is several times faster than year by year.
-        noise = jnp.zeros(length) if lagged else None
-        if key is not None:
-            own = jax.random.fold_in(key, index)
-            noise = _normals(own, length) if lagged else jax.random.split(own, length)
-        return jax.lax.scan(one_year, carry, noise, length)[0]
-
-    whole, rest = divmod(years, _YEARS_OF_NOISE)
-    if whole:
-        carry = jax.lax.fori_loop(0, whole, lambda i, c: stretch(c, i, _YEARS_OF_NOISE), carry)
-    return stretch(carry, whole, rest) if rest else carry
-
-
-def _normals(key: PRNGKeyArray, count: int) -> Array:
-    """Standard normal draws by the Box-Muller transform, which unlike JAX's own vectorises."""
-
-    def transform(uniform: Array) -> Array:
-        radius, angle = jnp.sqrt(-2 * jnp.log(1 - uniform[0])), 2 * jnp.pi * uniform[1]
-        return jnp.concatenate([radius * jnp.cos(angle), radius * jnp.sin(angle)])[:count]
-
-    return vectorisable(transform)(jax.random.uniform(key, (2, (count + 1) // 2)))
+        return lambda state, year: advance(state, 0.0 if words is None else normal(words, year))
+    return lambda state, year: model.step(state, key if key is None else fold_in(key, year))
