@@ -7,6 +7,7 @@ import typer
 
 from jaxcycles._errors import InputError
 from jaxcycles.cli._data import reads_data
+from jaxcycles.cli._flows import Free, Observe, ProcessError, YearStart, free_names
 from jaxcycles.cli._models import load_model
 from jaxcycles.cli._options import Census, Json, ModelOption, PeakAbove, Seed, Settings, key_from
 from jaxcycles.cli._output import check_destination, print_json, save_plot
@@ -35,6 +36,18 @@ def fit(
     until: Until = None,
     year_effects: YearEffects = False,
     covariate_year: CovariateYear = 0,
+    observation_error: Annotated[
+        bool,
+        typer.Option("--observation-error", help="For a log-linear map: the Kalman likelihood."),
+    ] = False,
+    observe: Observe = None,
+    free: Free = None,
+    observation: Annotated[
+        str | None,
+        typer.Option(help="For a flow: lognormal (the default), poisson or negative-binomial."),
+    ] = None,
+    process_error: ProcessError = False,
+    year_start: YearStart = None,
     bootstrap: Annotated[
         int | None, typer.Option(metavar="N", help="Take the intervals from N refits.")
     ] = None,
@@ -68,6 +81,11 @@ def fit(
         until=until,
         covariates=dict.fromkeys(getattr(panel, "covariates", ()), covariate_year),
         year_effects=year_effects,
+        observation_error=observation_error,
+        free=free_names(free),
+        observation=observation,
+        process_error=process_error,
+        year_start=year_start,
     )
     profiled = jc.profile(result) if profile else None
     validated = jc.cross_validate(result) if cv else None

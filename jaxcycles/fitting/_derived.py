@@ -1,5 +1,7 @@
 """What a fitted map implies: its equilibrium, the slope there, and overcompensation."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from jaxcycles.models._map import AbstractMap
 from jaxcycles.models._phases import PhaseDependent
 
 _BEYOND_DATA = 14.0  # on the log scale: a factor of about a million
-_GRID, _BISECTIONS, _CHUNK = 256, 50, 128
+_GRID, _ZOOMS, _CHUNK = 128, 3, 128
 
 
 def quantities(problem: Problem, values: np.ndarray) -> pd.DataFrame:
@@ -25,7 +27,6 @@ def quantities(problem: Problem, values: np.ndarray) -> pd.DataFrame:
     if not problem.rates.annual:
         raise InputError(f"Growth from {problem.rates.span} alone has no equilibrium.")
     layout, logs = problem.layout, np.log(problem.rates.history[:, 0])
-    grid = np.linspace(logs.min() - _BEYOND_DATA, logs.max() + _BEYOND_DATA, _GRID)
     parts: dict = {"": layout.template}
     if isinstance(layout.template, PhaseDependent):
         parts = {f"_{group}": part for group, part in layout.template.maps.items()}
@@ -33,10 +34,7 @@ def quantities(problem: Problem, values: np.ndarray) -> pd.DataFrame:
     table = {}
     for suffix, part in parts.items():
         own = padded[:, [layout.names.index(name + suffix) for name in part.parameters]]
-        chunks = [
-            _analyse(part, chunk, grid, np.asarray(np.median(logs)))
-            for chunk in np.split(own, len(own) // _CHUNK)
-        ]
+        chunks = [_analyse(part, each, logs) for each in np.split(own, len(own) // _CHUNK)]
         slopes = ["slope", *(f"slope_lag{lag}" for lag in range(1, part.order))]
         names = [name + suffix for name in ("equilibrium", *slopes, "overcompensates")]
         table |= dict(zip(names, np.concatenate(chunks)[: len(values)].T, strict=True))
@@ -72,37 +70,42 @@ def delta_method(
     )
 
 
-@eqx.filter_jit
-def _analyse(template: AbstractMap, values: Array, grid: Array, typical: Array) -> Array:
-    def one(values: Array) -> Array:
-        model = template.replace(**dict(zip(template.parameters, values, strict=True)))
+def _analyse(template: AbstractMap, values: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """For each row of `values`: the equilibrium, the slopes there, and overcompensation."""
+    rows, typical = np.arange(len(values)), np.median(logs)
+    wide = np.linspace(logs.min() - _BEYOND_DATA, logs.max() + _BEYOND_DATA, _GRID)
+    grid = np.tile(wide, (len(values), 1))
 
-        def growth(logs: Array) -> Array:
-            return model.growth(*jnp.exp(logs))
+    def evaluate(now: np.ndarray, earlier: Any) -> tuple[np.ndarray, np.ndarray]:
+        points = np.stack(np.broadcast_arrays(now, *[earlier] * (template.order - 1)), axis=-1)
+        growth, slopes = _growth_and_slopes(template, values, points)
+        # At an equilibrium, dN'/dN = d ln N'/d ln N.
+        return np.asarray(growth), np.asarray(slopes) + (np.arange(template.order) == 0)
 
-        def steady(log: Array) -> Array:
-            return growth(jnp.full(model.order, log))
-
+    falls = (evaluate(grid, typical)[1][..., 0] < -1e-6).any(axis=-1)
+    for _ in range(_ZOOMS):
         # Of the densities at which growth turns to decline, take the nearest to the data.
-        grows = jax.vmap(steady)(grid) > 0
-        turns = grows[:-1] & ~grows[1:]
-        at = jnp.argmin(jnp.where(turns, jnp.abs(grid[:-1] - typical), jnp.inf))
-
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            rising = steady(middle) > 0
-            return jnp.where(rising, middle, ends[0]), jnp.where(rising, ends[1], middle)
-
-        root = jax.lax.fori_loop(0, _BISECTIONS, halve, (grid[at], grid[at + 1]))[0]
+        growth = evaluate(grid, grid)[0]
+        turns = (growth[:, :-1] > 0) & ~(growth[:, 1:] > 0)
+        at = np.argmin(np.where(turns, np.abs(grid[:, :-1] - typical), np.inf), axis=-1)
+        left, right = grid[rows, at], grid[rows, at + 1]
+        grid = np.linspace(left, right, _GRID, axis=-1)
+    above, below = growth[rows, at], growth[rows, at + 1]
+    with np.errstate(divide="ignore", invalid="ignore"):
         # A map that jumps from growth to decline has no equilibrium at the jump.
-        exists = turns.any() & (jnp.abs(steady(root)) < 1e-4)
+        exists = turns.any(axis=-1) & (above - below < 0.01)
+        root = np.where(exists, left + (right - left) * above / (above - below), np.nan)
+    at_root = np.broadcast_to(root[:, None], grid.shape)
+    slopes = np.where(exists[:, None], evaluate(at_root, at_root)[1][:, 0], np.nan)
+    return np.column_stack(
+        [np.exp(root), slopes, np.where(np.isnan(values).any(-1), np.nan, falls)]
+    )
 
-        # At an equilibrium dN'/dN = d ln N'/d ln N. Elsewhere, earlier years stay typical.
-        elsewhere = jnp.full((len(grid), model.order), typical).at[:, 0].set(grid)
-        points = jnp.concatenate([jnp.full((1, model.order), root), elsewhere])
-        slopes = jax.vmap(jax.grad(growth))(points).at[:, 0].add(1.0)
-        falls = (slopes[1:, 0] < -1e-6).any()
-        at_root = jnp.where(exists, jnp.append(jnp.exp(root), slopes[0]), jnp.nan)
-        return jnp.append(at_root, falls)
 
-    return jax.vmap(one)(values)
+@eqx.filter_jit
+def _growth_and_slopes(template: AbstractMap, values: Any, logs: Any) -> tuple[Array, Array]:
+    def growth(logs: Array, values: Array) -> Array:
+        model = template.replace(**dict(zip(template.parameters, values, strict=True)))
+        return model.growth(*jnp.exp(logs))
+
+    return jax.vmap(jax.vmap(jax.value_and_grad(growth), (0, None)))(logs, values)

@@ -49,7 +49,7 @@ def fit(
     Args:
         model: the model. Its values are one of the starts; the data suggest the others.
         panel: the data. Pairs of censuses with a zero or a gap are listed in `Fit.left_out`. One
-            panel observes a flow's first variable; for others pass `{"prey": ..., "predator": ...}`.
+            panel observes a flow's first variable; for more, pass `{"prey": ..., "predator": ...}`.
         fixed: parameters to hold: values by name, or names to hold at the model's values.
         census: the season that stands for the year; by default the last.
         until: fit seasonal growth, from `census` to the next sampling of this season.

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
@@ -34,7 +35,7 @@ def gauss_newton(brake: ArrayLike = 0.0) -> optax.GradientTransformationExtraArg
     def init(params: Any) -> GaussNewtonState:
         zeros, one = jnp.zeros_like(params), jnp.ones((), params.dtype)
         return GaussNewtonState(
-            params, jnp.inf * one, zeros, jnp.diag(zeros), 1e-3 * one, 4 * one, one
+            params, jnp.inf * one, zeros, jnp.outer(zeros, zeros), 1e-3 * one, 4 * one, one
         )
 
     def update(
@@ -66,15 +67,19 @@ def newton_step(grad: Vector, curvature: Matrix, damping: ArrayLike, brake: Arra
     Gauss-Newton misses in the log of a parameter near zero. It holds such a parameter to about
     1 / brake a step, where it would leap onto the plateau beyond and never come back.
     """
-    diagonal = jnp.diagonal(curvature)
+    size = len(grad)
+    identity = np.eye(size)
+    diagonal = (curvature * identity).sum(axis=-1)
     added = damping * diagonal + brake * jnp.abs(grad) + (diagonal == 0)
-    # Gauss-Jordan elimination fuses and vectorises over a batch, as a call to LAPACK would not.
-    rows = jnp.concatenate([curvature + jnp.diag(added), -grad[:, None]], axis=1)
-    for index in range(len(grad)):
-        pivot_row = rows[index : index + 1, 1:] / rows[index, 0]
-        is_pivot = (jnp.arange(len(grad)) == index)[:, None]
-        rows = jnp.where(is_pivot, pivot_row, rows[:, 1:] - rows[:, :1] * pivot_row)
-    return rows[:, 0]
+
+    # For a handful of parameters, Gauss-Jordan elimination in place beats a call to LAPACK.
+    def eliminate(index: Array, rows: Array) -> Array:
+        pivot_row = (rows[index] / rows[index, index])[None]
+        is_pivot = (jnp.arange(size) == index)[:, None]
+        return jnp.where(is_pivot, pivot_row, rows - rows[:, index][:, None] * pivot_row)
+
+    rows = jnp.concatenate([curvature + identity * added[None], -grad[:, None]], axis=1)
+    return jax.lax.fori_loop(0, size, eliminate, rows)[:, -1]
 
 
 def least_damping(like: Array) -> float:

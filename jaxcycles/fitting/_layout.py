@@ -27,7 +27,7 @@ class Layout(eqx.Module):
 
     Attributes:
         noise: the name of each group's sigma.
-        years: the length of the panel if the fit is by likelihood, and 0 for least squares.
+        by_likelihood: whether the fit maximises the likelihood, or else is by least squares.
     """
 
     template: AbstractLaggedModel
@@ -35,10 +35,10 @@ class Layout(eqx.Module):
     declared: tuple[Declaration, ...] = eqx.field(static=True)
     effects: tuple[str, ...] = eqx.field(static=True)
     noise: tuple[str, ...] = eqx.field(static=True)
-    years: int = eqx.field(static=True)
+    by_likelihood: bool = eqx.field(static=True)
 
     def __init__(
-        self, model: AbstractLaggedModel, effects: Sequence[str], year_effects: bool, years: int
+        self, model: AbstractLaggedModel, effects: Sequence[str], year_effects: bool
     ) -> None:
         own = declarations(model)
         added = dict.fromkeys(effects, Declaration(real, None, None))
@@ -57,11 +57,7 @@ class Layout(eqx.Module):
         self.names, self.declared = tuple(everything), tuple(everything.values())
         self.effects = tuple(effects)
         # Least squares is maximum likelihood unless groups with unequal noise share a parameter.
-        self.years = years if year_effects or (effects and len(self.noise) > 1) else 0
-
-    @property
-    def by_likelihood(self) -> bool:
-        return self.years > 0
+        self.by_likelihood = bool(year_effects or (effects and len(self.noise) > 1))
 
     @property
     def is_noise(self) -> np.ndarray:
@@ -81,6 +77,11 @@ class Layout(eqx.Module):
         """Which parameters have a finite limit, and so a log or logit as their free scale."""
         return np.array([math.isfinite(r.low) or math.isfinite(r.high) for r in self.ranges])
 
+    def axis_scale(self, index: int) -> str:
+        """The scale to draw a parameter on: "log" for one that is only positive, else "linear"."""
+        limits = self.ranges[index]
+        return "log" if (limits.low, limits.high) == (0, math.inf) else "linear"
+
     def to_free(self, values: np.ndarray) -> np.ndarray:
         """`Range.unconstrain` along the last axis, in NumPy, which compiles nothing."""
         above, below = self._margins(values)
@@ -95,7 +96,9 @@ class Layout(eqx.Module):
             between = low + (high - low) / (1 + np.exp(-free))
             cases = [between, low + np.exp(free), high - np.exp(free)]
         has_low, has_high = np.isfinite(low), np.isfinite(high)
-        return np.select([has_low & has_high, has_low, has_high], cases, free)
+        values = np.select([has_low & has_high, has_low, has_high], cases, free)
+        # Rounding must not carry a value onto a limit that its range excludes.
+        return np.clip(values, np.nextafter(low, high), np.nextafter(high, low))
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """The derivative of each parameter with respect to its free scale."""

@@ -10,11 +10,15 @@ from jaxtyping import Array
 
 from jaxcycles.fitting._layout import SIGMA_YEAR, Layout
 
+FEW_RATES = 2048
+"""Up to so many rates, the overhead of an operation counts for more than its arithmetic."""
+
 
 class Sample(NamedTuple):
     """Growth rates as the compiled code takes them. A weight of 0 leaves a rate out.
 
     The likelihood needs the weights of one year's rates to be equal, apart from such zeros.
+    `by_year` has the index of the rate for each year and site, or -1.
     """
 
     growth: Any
@@ -23,6 +27,7 @@ class Sample(NamedTuple):
     regional: Any
     covariates: Any
     year: Any
+    by_year: Any
 
 
 class Evaluation(NamedTuple):
@@ -41,11 +46,11 @@ Unpack = Callable[[Array], list[Array]]
 def sum_of_squares(layout: Layout, unpack: Unpack, sample: Sample, free: Array) -> Evaluation:
     """The residual sum of squares at `unpack(free)`."""
 
-    def residuals(free: Array) -> tuple[Array, tuple[Array, Array]]:
-        residual, mean, _ = _residuals(layout, unpack(free), sample)
+    def errors(free: Array) -> tuple[Array, tuple[Array, Array]]:
+        residual, mean, _ = residuals(layout, unpack(free), sample)
         return residual, (residual, mean)
 
-    jacobian, (residual, mean) = _jacobian(residuals, free)
+    jacobian, (residual, mean) = _jacobian(errors, free)
     products = _products(jnp.concatenate([jacobian, residual[None]]), sample.weight)
     value = products[-1, -1]
     # The floor lets a fit to data without noise converge.
@@ -62,7 +67,7 @@ def deviance(layout: Layout, unpack: Unpack, sample: Sample, free: Array) -> Eva
 
     (grad, slopes, d_within, d_between), (value, mean, years) = _jacobian(pieces, free)
     slopes = jnp.where(sample.weight[None] > 0, slopes, 0.0)
-    totals = jax.ops.segment_sum(slopes.T, sample.year, layout.years).T
+    totals = _yearly_sums(slopes, sample)
     shared = (1 / years.within - 1 / years.between) / jnp.maximum(years.count, 1)
     curvature = (
         2 * _products(slopes, sample.weight / years.within[sample.year])
@@ -87,12 +92,10 @@ def marginal_deviance(layout: Layout, values: Any, sample: Sample) -> tuple[Arra
     mean of variance sigma^2 + k sigma_year^2 (`between`). Phases are regional, so a year has one
     sigma.
     """
-    residual, mean, sd = _residuals(layout, values, sample)
+    residual, mean, sd = residuals(layout, values, sample)
     used = sample.weight > 0
     columns = [used, sample.weight, residual, residual**2, jnp.where(used, sd**2, 0.0)]
-    count, weight, total, squares, variance = jax.ops.segment_sum(
-        jnp.stack(columns, axis=-1), sample.year, layout.years
-    ).T
+    count, weight, total, squares, variance = _yearly_sums(jnp.stack(columns), sample)
     size = jnp.maximum(count, 1)
     sigma_year = dict(zip(layout.names, values, strict=True)).get(SIGMA_YEAR, 0.0)
     within = jnp.where(count > 0, variance / size, 1.0)
@@ -103,9 +106,14 @@ def marginal_deviance(layout: Layout, values: Any, sample: Sample) -> tuple[Arra
     return (weight / size * terms).sum(), mean, _Years(count, weight / size, within, between)
 
 
-def _residuals(layout: Layout, values: Any, sample: Sample) -> tuple[Array, Array, Array]:
+def residuals(layout: Layout, values: Any, sample: Sample) -> tuple[Array, Array, Array]:
+    """Each rate's residual, which is zero if it is left out, and its mean and SD."""
     mean, sd = layout.moments(values, sample.history, sample.regional, sample.covariates)
     return jnp.where(sample.weight > 0, sample.growth - mean, 0.0), mean, sd
+
+
+def _yearly_sums(rows: Array, sample: Sample) -> Array:
+    return jnp.where(sample.by_year[None] >= 0, rows[:, sample.by_year], 0.0).sum(axis=-1)
 
 
 def _jacobian(function: Callable, free: Array) -> tuple[Any, Any]:
@@ -115,4 +123,7 @@ def _jacobian(function: Callable, free: Array) -> tuple[Any, Any]:
 
 
 def _products(rows: Array, weight: Array) -> Array:
-    return (rows * weight[None]) @ rows.T
+    weighted = rows * weight[None]
+    if len(weight) > FEW_RATES:
+        return weighted @ rows.T
+    return (weighted[:, None] * rows[None]).sum(axis=-1)

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-import jax
 import numpy as np
 import optax
 
@@ -21,6 +20,7 @@ EXACT = 1e-14
 
 _CHUNK_CELLS = 2**15
 _BATCH_CELLS = 2**20
+_FURTHEST_LOG = 80.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,19 +44,8 @@ class Problem:
 
     @functools.cached_property
     def sample(self) -> Sample:
-        """The rates, padded to a length that all models and subsets of this panel share."""
-        rates = self.rates
-        most = len(growth_pairs(rates.panel, 1, rates.census, rates.until))
-        slots = np.arange(most + -most % 8)
-        rows = np.minimum(slots, len(rates) - 1)
-        return Sample(
-            growth=rates.growth[rows],
-            weight=(slots < len(rates)).astype(float),
-            history=rates.history[rows],
-            regional=rates.regional[rows] if PEAK_ABOVE in self.layout.names else None,
-            covariates=rates.covariates[rows],
-            year=rates.year[rows],
-        )
+        """The rates as the compiled code takes them."""
+        return padded_sample(self.layout, self.rates)
 
     @property
     def smooth(self) -> np.ndarray:
@@ -136,11 +125,6 @@ class Problem:
             found = Solution(*(each[np.arange(sets) * tries + best] for each in found))
         return found._replace(values=self._with_noise(found, sample or self.sample))
 
-    def predict(self, values: np.ndarray) -> np.ndarray:
-        """The expected growth rates for each row of `values`."""
-        nothing = self.sample._replace(weight=np.zeros_like(self.sample.weight))
-        return self.run(values, nothing, steps=1).mean[:, : len(self.rates)]
-
     def run(
         self,
         starts: np.ndarray,
@@ -156,8 +140,9 @@ class Problem:
         rows = np.zeros(count, int) if rows is None else rows
         estimated = np.broadcast_to(self.smooth & ~np.asarray(held), starts.shape)
         free = np.where(estimated, layout.to_free(starts), 0.0)
-        size, lanes = _chunking(len(sample.year))
-        shared = (sample.covariates, sample.year, np.asarray(tolerance))
+        free = np.where(layout.bounded, np.clip(free, -_FURTHEST_LOG, _FURTHEST_LOG), free)
+        size = int(np.clip(_CHUNK_CELLS // len(sample.year), 1, 256))
+        shared = (sample.covariates, sample.year, sample.by_year, np.asarray(tolerance))
         pieces = []
         for first in range(0, count, size):
             slots = np.arange(first, first + size)
@@ -169,7 +154,7 @@ class Problem:
             budget = np.where(slots < count, steps or self.steps, 0)
             moving = (free[at][:, layout.moving], estimated[at][:, layout.moving])
             tasks = (starts[at], *moving, budget, *own)
-            pieces.append(solve_chunk(layout, self.optimiser, lanes, shared, tasks))
+            pieces.append(solve_chunk(layout, self.optimiser, shared, tasks))
         found = Solution(*(np.concatenate(each)[:count] for each in zip(*pieces, strict=True)))
         free[:, layout.moving] = found.values
         return found._replace(values=np.where(estimated, layout.from_free(free), starts))
@@ -190,17 +175,25 @@ class Problem:
         return values
 
 
+def padded_sample(layout: Layout, rates: Rates) -> Sample:
+    """The rates, padded to a length that all models and subsets of this panel share."""
+    most = len(growth_pairs(rates.panel, 1, rates.census, rates.until))
+    slots = np.arange(most + -most % 8)
+    rows = np.minimum(slots, len(rates) - 1)
+    by_year = np.full(rates.panel.abundance.shape[:2], -1)
+    by_year[rates.year, rates.site] = np.arange(len(rates))
+    return Sample(
+        growth=rates.growth[rows],
+        weight=(slots < len(rates)).astype(float),
+        history=rates.history[rows],
+        regional=rates.regional[rows] if PEAK_ABOVE in layout.names else None,
+        covariates=rates.covariates[rows],
+        year=rates.year[rows],
+        by_year=by_year if layout.by_likelihood else None,
+    )
+
+
 def _gather(data: np.ndarray | None, rows: np.ndarray, rank: int) -> np.ndarray | None:
     if data is None:
         return None
     return data[rows] if data.ndim > rank else np.broadcast_to(data, (len(rows), *data.shape))
-
-
-def _chunking(rates: int) -> tuple[int, int]:
-    """How many tasks go in one call, and how many of them advance in step."""
-    size = int(np.clip(_CHUNK_CELLS // rates, 1, 256))
-    # Tasks in step wait for their slowest member, which pays only on an accelerator.
-    import os
-
-    L = int(os.environ.get("LANES", 1))
-    return size, L if jax.default_backend() == "cpu" else size

@@ -141,7 +141,7 @@ def check_panel(panel: object) -> None:
     """Refuse anything but a panel."""
     if not isinstance(panel, Panel):
         raise InputError(
-            f"Expected a Panel, not {type(panel).__name__}: read the data with jaxcycles.read_panel."
+            f"Expected a Panel, not {type(panel).__name__}: read it with jaxcycles.read_panel."
         )
 
 

@@ -11,9 +11,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike
 
+from jaxcycles._one_kernel import COMPILER_OPTIONS, fits_one_kernel, in_one_kernel
 from jaxcycles.fitting._gauss_newton import gauss_newton, least_damping, newton_step
 from jaxcycles.fitting._layout import Layout
-from jaxcycles.fitting._objectives import Evaluation, Sample, deviance, sum_of_squares
+from jaxcycles.fitting._objectives import FEW_RATES, Evaluation, Sample, deviance, sum_of_squares
 
 CONVERGED = 1e-8
 """A fit has converged when a full step would gain less than this share of the loss."""
@@ -93,19 +94,34 @@ def minimise(
     return search.best_free, search.best, search.converged
 
 
-@eqx.filter_jit
 def solve_chunk(
     layout: Layout,
     optimiser: optax.GradientTransformation | None,
-    lanes: int,
-    shared: tuple[Array, Array, Array],
+    shared: tuple[Any, ...],
     tasks: tuple,
 ) -> Solution:
     """Optimise each of a chunk of tasks. One with no steps costs nothing, so chunks are padded.
 
     The `values` returned are the moving parameters, on their free scale.
     """
-    covariates, year, tolerance = shared
+    kind, few_rates = jax.tree.structure(layout), len(shared[1]) <= FEW_RATES
+    if optimiser is None and few_rates and kind not in _not_one_kernel:
+        try:
+            return _solve_in_one_kernel(layout, None, True, shared, tasks)
+        except jax.errors.JaxRuntimeError:
+            # One kernel rests on XLA's experimental options. Any other error comes again below.
+            _not_one_kernel.add(kind)
+    return _solve_plainly(layout, optimiser, False, shared, tasks)
+
+
+def _solve(
+    layout: Layout,
+    optimiser: optax.GradientTransformation | None,
+    one_kernel: bool,
+    shared: tuple[Array, ...],
+    tasks: tuple,
+) -> Solution:
+    covariates, year, by_year, tolerance = shared
     moving = np.flatnonzero(layout.moving)
     objective = deviance if layout.by_likelihood else sum_of_squares
 
@@ -119,10 +135,21 @@ def solve_chunk(
                 unpacked[index] = jnp.where(estimated[slot], moved, values[index])
             return unpacked
 
-        evaluate = functools.partial(objective, layout, unpack, Sample(*own, covariates, year))  # type: ignore[call-arg]
+        evaluate = functools.partial(
+            objective, layout, unpack, Sample(*own, covariates, year, by_year)
+        )  # type: ignore[call-arg]
         free, best, converged = minimise(
             evaluate, start, layout.bounded[moving], steps, tolerance, optimiser
         )
         return Solution(free, best.value, best.curvature, converged, best.mean)
 
-    return jax.lax.map(solve, tasks, batch_size=lanes if lanes > 1 else None)
+    values, _, _, _, _, _, history, regional = jax.tree.map(lambda x: x[0], tasks)
+    if one_kernel and fits_one_kernel(layout.moments, values, history, regional, covariates):
+        return in_one_kernel(functools.partial(jax.lax.map, solve), tasks)
+    # Tasks that advance in step wait for their slowest member, which pays only on an accelerator.
+    return jax.lax.map(solve, tasks) if jax.default_backend() == "cpu" else jax.vmap(solve)(tasks)
+
+
+_solve_in_one_kernel = eqx.filter_jit(_solve, compiler_options=COMPILER_OPTIONS)  # type: ignore[call-overload]
+_solve_plainly = eqx.filter_jit(_solve)
+_not_one_kernel: set[Any] = set()

@@ -1,0 +1,68 @@
+"""`jaxcycles compare`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxcycles._errors import InputError
+from jaxcycles.cli._data import reads_data
+from jaxcycles.cli._fit import CovariateYear, Until, YearEffects
+from jaxcycles.cli._models import load_model
+from jaxcycles.cli._options import Census, Json, PeakAbove
+from jaxcycles.cli._output import check_destination, print_json, save_plot
+
+if TYPE_CHECKING:
+    from jaxcycles import Panel
+
+_DIRECT = ("ricker", "theta-ricker", "beverton-holt", "hassell", "mss", "gompertz")
+_DELAYED = ("ar2", "delayed-mss")
+_BY_PHASE = ("IP=mss,L=ricker", "IP=hassell,L=hassell", "I=hassell,PL=hassell")
+
+
+@reads_data
+def compare(
+    panel: "Panel",
+    models: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--model",
+            help="A model to compare, named as for fit. Repeatable. Default: the usual maps, "
+            "and with --peak-above the usual models by phase.",
+        ),
+    ] = None,
+    peak_above: PeakAbove = None,
+    census: Census = None,
+    until: Until = None,
+    year_effects: YearEffects = False,
+    covariate_year: CovariateYear = 0,
+    plot: Annotated[Path | None, typer.Option(help="Draw the comparison to this file.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Rank models by AIC and predictive R2, all on the same pairs of censuses."""
+    import jaxcycles as jc
+    from jaxcycles.fitting._tables import format_table
+
+    check_destination(plot, picture=True)
+    names = models or [*_DIRECT, *_DELAYED, *(_BY_PHASE if peak_above is not None else ())]
+    if peak_above is not None and not any("=" in name for name in names):
+        raise InputError("--peak-above goes with a model by phase, such as IP=mss,L=ricker.")
+    table = jc.compare(
+        [load_model(name, None, peak_above if "=" in name else None)[0] for name in names],
+        panel,
+        census=census,
+        until=until,
+        covariates=dict.fromkeys(panel.covariates, covariate_year),
+        year_effects=year_effects,
+    ).sort_values("aic", kind="stable")
+    if plot:
+        save_plot(jc.plot.comparison(table), plot)
+    if as_json:
+        rows = table.reset_index().to_dict("records")
+        print_json({"n": len(table.attrs["pairs"]), "models": rows} | table.attrs)
+        return
+    failed = table["status"].str.startswith("failed")
+    shown = table.drop(columns="n").assign(status=table["status"].mask(failed, "failed"))
+    print(format_table(shown), table.attrs["note"], sep="\n")
+    for name, status in table["status"][failed].items():
+        print(f"Note: {name} {status}")

@@ -1,0 +1,234 @@
+"""Fitted maps: their curves, their uncertainty, and their predictions."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, NullFormatter
+
+from jaxcycles._errors import InputError, unknown_name
+from jaxcycles.fitting import Bootstrap, CrossValidation, Fit, Forecast, Profile
+from jaxcycles.fitting._curves import growth_curves
+from jaxcycles.fitting._result import refittable
+from jaxcycles.plot._style import (
+    BLUE,
+    COLOUR_MAP,
+    GREY,
+    INK,
+    ORANGE,
+    PHASE_COLOURS,
+    VERMILION,
+    axes,
+    literal,
+)
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_PHASE_NAMES = {"I": "Increase", "P": "Peak", "L": "Low"}
+_GROWTH = "growth rate, ln(N'/N)"
+
+
+def fit(
+    result: Fit, ax: Axes | None = None, *, bootstrap: Bootstrap | None = None, log: bool = True
+) -> Axes:
+    """Growth rates against density, with the fitted curves, and a band from a `bootstrap`."""
+    if result._plotter != "fit":
+        return result.plot(ax)
+    if bootstrap is not None and bootstrap.fit is not result:
+        raise InputError("This bootstrap is of another fit.")
+    ax = axes(ax, f"N ({literal(result.panel.name)})", _GROWTH[0].upper() + _GROWTH[1:])
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    _scatter(ax, result.residuals, "density", "observed")
+    curves = growth_curves(result, bootstrap)
+    for (label, curve), style in zip(curves.items(), ("-", "--", ":"), strict=False):
+        ax.plot(curve["density"], curve["growth"], style, color=INK, label=label or None)
+        if bootstrap is not None:
+            ax.fill_between(
+                curve["density"], curve["low"], curve["high"], color=INK, alpha=0.12, linewidth=0
+            )
+    ax.set_xscale("log" if log else "linear")
+    if len(curves) > 1:
+        ax.legend(frameon=False)
+    return ax
+
+
+def bootstrap(result: Bootstrap, ax: Axes | None = None, *, parameter: str | None = None) -> Axes:
+    """Histograms of the refits, with the estimate (solid) and the interval (dashed).
+
+    Without `ax` or `parameter`, a new figure has a panel for each, and the first is returned.
+    """
+    panels = _panels(ax, parameter, list(result.samples), "Refits")
+    for name, panel in panels.items():
+        values, (low, high) = result.samples[name].dropna(), result.intervals[name]
+        if values.empty:
+            continue
+        estimate = result.fit.parameters[name]
+        first, last = np.quantile(values, [0.005, 0.995])
+        first, last = min(first, low, estimate), max(last, high, estimate)
+        log = _set_scale(panel, result.fit, name, first, last)
+        edges = (np.geomspace if log else np.linspace)(first, last, 36) if first < last else 1
+        # The far tails go in the outermost bins, so that every refit is drawn.
+        panel.hist(np.clip(values, first, last), edges, color=BLUE, alpha=0.7)
+        _mark(panel, estimate, (low, high))
+    return next(iter(panels.values()))
+
+
+def profile(result: Profile, ax: Axes | None = None, *, parameter: str | None = None) -> Axes:
+    """Profiles, with the cutoff (dotted), the estimate (solid) and the interval (dashed).
+
+    Without `ax` or `parameter`, a new figure has a panel for each, and the first is returned.
+    """
+    panels = _panels(ax, parameter, list(result.intervals), "Profile statistic")
+    for name, panel in panels.items():
+        curve = result.curves.query("parameter == @name")
+        _set_scale(panel, result.fit, name, curve["value"].min(), curve["value"].max())
+        panel.plot(curve["value"], curve["statistic"], color=BLUE)
+        panel.axhline(result.cutoffs[name], color=GREY, linestyle=":")
+        ends = [
+            end
+            for end in result.intervals[name]
+            if curve["value"].min() <= end <= curve["value"].max()
+        ]
+        _mark(panel, result.fit.parameters[name], ends)
+        panel.set_ylim(min(0, curve["statistic"].min()), 1.7 * result.cutoffs[name])
+        if name in result.unidentified:
+            panel.set_title("not identified", color=VERMILION, fontsize="medium")
+    return next(iter(panels.values()))
+
+
+def rss_surface(result: "xr.Dataset", ax: Axes | None = None) -> Axes:
+    """The RSS, with the estimate and the edge of the joint 95% region."""
+    y, x = (result[name] for name in result["rss"].dims)
+    ax = axes(ax, literal(x.name), literal(y.name))
+    rss = np.ma.masked_invalid(result["rss"].to_numpy())
+    lowest = rss.min()
+    highest = max(np.ma.median(rss), lowest * 1.001 + 1e-12)
+    levels = MaxNLocator(12).tick_values(lowest, highest)
+    filled = ax.contourf(x, y, rss, levels, cmap=f"{COLOUR_MAP}_r", extend="max")
+    ax.figure.colorbar(filled, ax=ax, label="Residual sum of squares")
+    statistic = np.ma.masked_invalid(result["statistic"].to_numpy())
+    ax.contour(x, y, statistic, [result.attrs["cutoff"]], colors=INK, linewidths=1.2)
+    ax.plot(x.attrs["estimate"], y.attrs["estimate"], "+", color=INK, markersize=10)
+    ax.set(xscale=x.attrs["scale"], yscale=y.attrs["scale"])
+    return ax
+
+
+def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
+    """Each growth rate against its prediction from the other years."""
+    ax = axes(ax, f"Predicted {_GROWTH}", f"Observed {_GROWTH}", size=(4.8, 4.4))
+    _scatter(ax, result.predictions, "predicted", "observed")
+    middle = result.predictions["observed"].mean()
+    ax.axline((middle, middle), slope=1, color=GREY, linewidth=0.8)
+    ax.set_title(f"Predictive $R^2$ = {result.r2_pred:.3f}", fontsize="medium")
+    if "phase" in result.predictions:
+        ax.legend(frameon=False)
+    return ax
+
+
+def comparison(result: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Each model's fitted and predictive R2, from the table of `compare`, the best AIC on top."""
+    table = result.sort_values("aic", kind="stable")
+    ax = axes(
+        ax, "Share of the variance in growth rates, $R^2$", "", (6.8, 1.4 + 0.35 * len(table))
+    )
+    rows = np.arange(len(table))
+    # One wild prediction would squeeze all the other models into a point.
+    predictive = table["r2_pred"].clip(lower=-0.5)
+    ax.hlines(rows, predictive, table["r2"], color=GREY, linewidth=1)
+    ax.plot(table["r2"], rows, "o", color=GREY, markerfacecolor="white", label="fitted")
+    clipped = (table["r2_pred"] < predictive).to_numpy()
+    ax.plot(predictive[~clipped], rows[~clipped], "o", color=BLUE, label="predicted")
+    ax.plot(predictive[clipped], rows[clipped], "<", color=BLUE)
+    labels = []
+    for name, row in table.iterrows():
+        remarks = [f"ΔAIC {row['delta_aic']:.1f}"] if np.isfinite(row["delta_aic"]) else []
+        remarks += [row["status"].partition(":")[0]] if row["status"] != "converged" else []
+        labels.append(f"{literal(name)} ({', '.join(remarks)})")
+    ax.set_yticks(rows, labels)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    return ax
+
+
+def forecast(result: Forecast, ax: Axes | None = None, *, past: int = 25, log: bool = True) -> Axes:
+    """The `past` years of regional density, then the forecast's median and interval."""
+    ax = axes(ax, "Year", literal(result.name), size=(7.5, 3.6))
+    seen, table = result.observed.loc[result.years[0] - past :], result.to_pandas()
+    ax.plot(seen.index, seen.where(seen > 0) if log else seen, ".-", color=INK, label="observed")
+    origin = result.years[0] - 1
+    fan = table[["median", "low", "high"]]
+    if seen.get(origin, 0) > 0:
+        fan = pd.concat([pd.DataFrame(seen[origin], [origin], fan.columns), fan])
+    band: dict[str, Any] = {"color": BLUE, "alpha": 0.2, "linewidth": 0}
+    ax.fill_between(
+        fan.index, fan["low"], fan["high"], label=f"{100 * result.level:g}% interval", **band
+    )
+    ax.plot(
+        fan.index,
+        fan["median"],
+        ".-",
+        color=BLUE,
+        markevery=slice(-len(table), None),
+        label="median",
+    )
+    chance = f"peak ({result.peak_probability:.0%} in {result.years[0]:g})"
+    ax.axhline(result.peak_above or np.nan, color=ORANGE, linestyle=":", label=chance)
+    ax.set_yscale("log" if log else "linear")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
+    return ax
+
+
+def _scatter(ax: Axes, table: pd.DataFrame, x: str, y: str) -> None:
+    dots: dict[str, Any] = {
+        "s": 16,
+        "alpha": 0.75,
+        "linewidths": 0,
+        "rasterized": len(table) > 5000,
+    }
+    if "phase" not in table:
+        ax.scatter(table[x], table[y], color=BLUE, **dots)
+        return
+    for phase, name in _PHASE_NAMES.items():
+        rows = table[table["phase"] == phase]
+        ax.scatter(rows[x], rows[y], color=PHASE_COLOURS[phase], label=name, **dots)
+
+
+def _panels(ax: Axes | None, name: str | None, names: list[str], ylabel: str) -> dict[str, Axes]:
+    """Axes for one parameter if one is named or `ax` is given, and otherwise for each."""
+    if name is not None and name not in names:
+        raise unknown_name("parameter", name, names)
+    if not names:
+        raise InputError("Every parameter is fixed, so there is nothing to draw.")
+    if ax is not None or name is not None:
+        name = name or names[0]
+        return {name: axes(ax, literal(name), ylabel)}
+    rows = -(-len(names) // 4)
+    columns = -(-len(names) // rows)
+    figure = plt.figure(figsize=(0.4 + 2.6 * columns, 2.6 * rows), layout="constrained")
+    return {
+        name: axes(
+            figure.add_subplot(rows, columns, at + 1), literal(name), "" if at % columns else ylabel
+        )
+        for at, name in enumerate(names)
+    }
+
+
+def _set_scale(ax: Axes, fitted: Fit, name: str, first: float, last: float) -> bool:
+    """Use a log axis for a positive parameter that spans over a decade, and say whether."""
+    layout = refittable(fitted, "This plot").layout
+    log = layout.axis_scale(layout.names.index(name)) == "log" and last > 10 * first > 0
+    if log:
+        ax.set_xscale("log")
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    return log
+
+
+def _mark(ax: Axes, estimate: float, ends: Sequence[float]) -> None:
+    ax.axvline(estimate, color=INK, linewidth=1)
+    for end in ends:
+        ax.axvline(end, color=INK, linewidth=0.8, linestyle="--")
