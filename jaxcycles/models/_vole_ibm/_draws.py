@@ -13,14 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, UInt32
 
-from jaxcycles.models._vole_ibm._lanes import anywhere, running_total, total
+from jaxcycles.models._vole_ibm._lanes import anywhere, running_total, stored, total
 
 LARGEST_COUNT = 226
 """The most trials for which `binomial` is exact: 2**-226 is the least that `_SCALE` keeps."""
 
 _SCALE = 2.0**100
 _RESOLUTION = 2.0**-24
-_TERMS_PER_PASS = 4
 
 
 class Stream(eqx.Module):
@@ -60,27 +59,45 @@ def _mix(x: Array) -> Array:
     return x ^ (x >> 16)
 
 
-def binomial(stream: Stream, trials: Array, chance: Array) -> Array:
-    """Successes in `trials`, by adding up the distribution until it passes a uniform number."""
-    flipped = chance > 0.5
-    rare = jnp.where(flipped, 1 - chance, chance).astype(jnp.float32)
-    odds, n = rare / (1 - rare), trials.astype(jnp.float32)
+def binomial(stream: Stream, trials: Array, chance: Array, usually_below: int) -> Array:
+    """Successes in `trials`, by adding up the distribution until it passes a uniform number.
 
-    def add_terms(carry: tuple) -> tuple:
+    `usually_below` changes only the speed: that many terms are added in one pass, and a loop is
+    entered only if some cell needs more.
+    """
+    flipped = chance > 0.5
+    common = jnp.float32(jnp.maximum(chance, 1 - chance))
+    odds, log_root = (1 - common) / common, jnp.log(common) / 2
+    trials, flipped, odds, log_root = stored((trials, flipped, odds, log_root))
+
+    def no_terms() -> tuple:
+        none = jnp.square(jnp.exp(trials * log_root) * math.sqrt(_SCALE))
+        return 0.0, jnp.zeros_like(trials), none, stream.uniform(trials.shape) * _SCALE - none
+
+    def add_term(carry: tuple) -> tuple:
         k, count, mass, rest = carry
-        for _ in range(_TERMS_PER_PASS):
-            count += rest >= 0
-            mass *= (n - k) * odds * (1 / (k + 1))
-            rest -= mass
-            k += 1
+        ratio = (trials - jnp.float32(k)) * odds * (1 / (k + 1))
+        return k + 1, count + (rest >= 0), mass * ratio, rest - mass * ratio
+
+    def add_tail_term(carry: tuple) -> tuple:
+        k, count, mass, rest = add_term(carry)
         # Rounding can leave the sum just short of one. Stop where the upper tail has run out.
-        spent = (mass < _SCALE * _RESOLUTION) & (k > n * rare)
+        spent = (mass < _SCALE * _RESOLUTION) & (mass <= carry[2])
         return k, count, mass, jnp.where(spent, -1, rest)
 
-    none = jnp.square(jnp.exp(n * (jnp.log1p(-rare) / 2)) * math.sqrt(_SCALE))
-    rest = stream.uniform(trials.shape) * _SCALE - none
-    start = (jnp.float32(0), jnp.zeros_like(trials), none, rest)
-    count = jax.lax.while_loop(lambda carry: anywhere(carry[3] >= 0), add_terms, start)[1]
+    def all_terms() -> Array:
+        start = (jnp.float32(0), *no_terms()[1:])
+        return jax.lax.while_loop(lambda carry: anywhere(carry[3] >= 0), add_tail_term, start)[1]
+
+    carry = no_terms()
+    for _ in range(usually_below):
+        carry = add_term(carry)
+    first = stored(carry[1])
+    count = jax.lax.cond(
+        anywhere(first == usually_below),
+        lambda: jnp.where(first == usually_below, all_terms(), first),
+        lambda: first,
+    )
     count = jnp.minimum(count, trials)
     return jnp.where(flipped, trials - count, count)
 
@@ -88,7 +105,7 @@ def binomial(stream: Stream, trials: Array, chance: Array) -> Array:
 def heads(stream: Stream, tosses: Array) -> Array:
     """Heads in up to 31 tosses of a fair coin."""
     mask = (1 << tosses.astype(jnp.uint32)) - 1
-    return jax.lax.population_count(stream.bits(tosses.shape) & mask).astype(tosses.dtype)
+    return stored(jax.lax.population_count(stream.bits(tosses.shape) & mask).astype(tosses.dtype))
 
 
 def clamped_poisson(stream: Stream, mean: Array, low: int, high: int, shape: tuple) -> Array:
@@ -106,14 +123,14 @@ def clamped_poisson(stream: Stream, mean: Array, low: int, high: int, shape: tup
 
 def rank_among(stream: Stream, size: Array) -> Array:
     """A whole number from 0 to `size - 1`, each as likely as another; -1 if `size` is 0."""
-    return jnp.minimum((stream.uniform(size.shape) * size).astype(size.dtype), size - 1)
+    return stored(jnp.minimum((stream.uniform(size.shape) * size).astype(size.dtype), size - 1))
 
 
 def pick_one(stream: Stream, counts: Array, axis: int) -> Array:
     """Marks the group along `axis` of one member picked at random, if there is any."""
     rank = jnp.expand_dims(rank_among(stream, total(counts, axis)), axis)
     ends = running_total(counts, axis)
-    return (ends - counts <= rank) & (rank < ends)
+    return stored((ends - counts <= rank) & (rank < ends))
 
 
 def pick_many(stream: Stream, counts: Array, wanted: Array) -> Array:

@@ -3,38 +3,53 @@
 `vmap` would put the runs first, and leave the vector unit an axis of six patches.
 """
 
-import functools
-import operator
+import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
+
+Values = TypeVar("Values")
 
 CPU_BLOCK = 128
 """Runs advanced together on a CPU. Their arrays stay in its cache, and loops wait for fewer."""
+_VECTOR = 16
 
 
 def total(x: Array, axis: int = 0) -> Array:
-    """The sum along a short axis. XLA vectorises added slices, and not a reduction."""
-    return functools.reduce(operator.add, _slices(x, axis))
+    """A sum of counts, kept in 32 bits so that a vector holds twice as many."""
+    return x.sum(axis, dtype=jnp.int32)
 
 
 def running_total(x: Array, axis: int) -> Array:
     """The cumulative sum along a short axis."""
-    place = np.arange(x.shape[axis]).reshape(-1, *[1] * (x.ndim - axis - 1))
-    parts = (jnp.expand_dims(part, axis) * (place >= i) for i, part in enumerate(_slices(x, axis)))
-    return functools.reduce(operator.add, parts)
+    size = x.shape[axis]
+    up_to = np.tri(size, dtype=np.int32).reshape(size, size, *[1] * (x.ndim - axis - 1))
+    return total(jnp.expand_dims(x, axis) * up_to, axis + 1)
 
 
 def anywhere(x: Array) -> Array:
     """Whether any cell is true."""
-    return jnp.any(x)
+    by_run = x.sum(tuple(range(x.ndim - 1)), dtype=jnp.int32)
+    return total(by_run) > 0
 
 
-def _slices(x: Array, axis: int) -> list[Array]:
-    return [jax.lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis])]
+def stored(values: Values) -> Values:
+    """`values`, computed once. XLA would otherwise work them out anew in each cell that uses them.
+
+    `optimization_barrier` would do, but JAX 0.10 drops it on a CPU before it has had its effect.
+    """
+    with set_xla_metadata(inlineable="false"):
+        return _identity(values)
+
+
+@jax.jit
+def _identity(values: Values) -> Values:
+    return values
 
 
 def for_one_run(advance: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
@@ -65,10 +80,11 @@ def _in_blocks(advance: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     runs = jax.tree.leaves(inputs)[0].shape[-1]
     if runs <= CPU_BLOCK or jax.default_backend() != "cpu":
         return advance(inputs)
-    blocks = -(-runs // CPU_BLOCK)
+    blocks = math.ceil(runs / CPU_BLOCK)
+    width = _VECTOR * math.ceil(runs / blocks / _VECTOR)
 
     def padded(x: Array) -> Array:
-        widths = [(0, 0)] * (x.ndim - 1) + [(0, blocks * CPU_BLOCK - runs)]
+        widths = [(0, 0)] * (x.ndim - 1) + [(0, blocks * width - runs)]
         return _part(jnp.pad(x, widths, mode="edge"), blocks)
 
     outputs = jax.lax.map(advance, jax.tree.map(padded, inputs))

@@ -45,12 +45,12 @@ class Summer(NamedTuple):
 class Winter(NamedTuple):
     """The voles from week 44 to spring. `others` and `breeders` were born in the last summer."""
 
-    others: Int32[Array, "sex patch *runs"]
-    breeders: Int32[Array, "slot patch *runs"]
-    litters_left: Int32[Array, "slot patch *runs"]
-    old: Int32[Array, "patch *runs"]
+    others: Int32[Array, "sex patch ..."]
+    breeders: Int32[Array, "slot patch ..."]
+    litters_left: Int32[Array, "slot patch ..."]
+    old: Int32[Array, "patch ..."]
 
-    def head_count(self) -> Int32[Array, "patch *runs"]:
+    def head_count(self) -> Int32[Array, "patch ..."]:
         """Every vole in each patch."""
         return total(self.others) + total(self.breeders) + self.old
 
@@ -58,12 +58,12 @@ class Winter(NamedTuple):
 class Enclosure(NamedTuple):
     """The state at a census: the year's number, its voles and predators, and its tallies."""
 
-    year: Int32[Array, "*runs"]
+    year: Int32[Array, "..."]
     voles: Winter
-    predators: Float[Array, "*runs"]
-    births: Int32[Array, "*runs"]
-    deaths: Int32[Array, "*runs"]
-    killed: Int32[Array, "*runs"]
+    predators: Float[Array, "..."]
+    births: Int32[Array, "..."]
+    deaths: Int32[Array, "..."]
+    killed: Int32[Array, "..."]
 
 
 def founded() -> Enclosure:

@@ -12,7 +12,7 @@ from jaxcycles.models._vole_ibm._draws import (
     heads,
     rank_among,
 )
-from jaxcycles.models._vole_ibm._lanes import total
+from jaxcycles.models._vole_ibm._lanes import stored, total
 from jaxcycles.models._vole_ibm._state import (
     AGED_3,
     AGED_4,
@@ -42,7 +42,8 @@ def fill_roles(model: "VoleIBM", voles: Summer, stream: Stream) -> Summer:
 
     def recruit(role: ByPatch, mature: ByPatch, old: ByPatch, stream: Stream) -> ByPatch:
         rank = rank_among(stream, mature + old)
-        return jnp.where((role == EMPTY) & (rank >= 0), jnp.where(rank < old, OLD, MATURE), EMPTY)
+        kind = jnp.where(rank < old, jnp.int32(OLD), MATURE)
+        return stored(jnp.where((role == EMPTY) & (rank >= 0), kind, EMPTY))
 
     mature, old = voles.others[MATURE], voles.others[OLD]
     male = recruit(voles.dominant, mature[MALE], old[MALE], for_male)
@@ -54,12 +55,14 @@ def fill_roles(model: "VoleIBM", voles: Summer, stream: Stream) -> Summer:
     females = (first == kind).astype(jnp.int32) + (second == kind)
     promoted = jnp.where(IS_FEMALE, females, male == kind) * (kind >= MATURE)
     voles = voles._replace(others=voles.others - promoted, dominant=voles.dominant + male)
-    return appoint_breeders(model, voles, jnp.stack([first, second]), breeding)
+    return appoint_breeders(model, voles, stored(jnp.stack([first, second])), breeding)
 
 
 def appoint_breeders(model: "VoleIBM", voles: Summer, new: Array, stream: Stream) -> Summer:
-    """Put `new` females in empty slots, each with her number of litters, and ready to give birth."""
-    litters = clamped_poisson(stream, model.litters, model.min_litters, model.max_litters, new.shape)
+    """Put `new` females in empty slots, each with her litters to come, and ready to bear."""
+    litters = clamped_poisson(
+        stream, model.litters, model.min_litters, model.max_litters, new.shape
+    )
     return voles._replace(
         breeders=voles.breeders + new.astype(jnp.int32),
         litters_left=jnp.where(new != EMPTY, litters, voles.litters_left),
@@ -75,7 +78,7 @@ def give_birth(model: "VoleIBM", voles: Summer, stream: Stream) -> tuple[Summer,
     if model.female_sociality:
         log_size += model.litter_sociality * SHARED_RANGE_OVERLAP * (present[0] & present[1])
     size = jnp.minimum(jnp.floor(jnp.exp(log_size) + 0.5), model.max_litter_size)
-    born = size.astype(jnp.int32) * due
+    born = stored(size.astype(jnp.int32) * due)
     voles = voles._replace(
         litters_left=voles.litters_left - due,
         weeks_since_litter=jnp.where(due, 0, voles.weeks_since_litter),
@@ -89,16 +92,16 @@ def survive(
 ) -> tuple[Summer, ByPatch]:
     """The week's survivors, and the number that died. `turnover` marks where the male has left."""
     for_male, for_breeders, for_weanlings, for_others = stream.split(4)
-    male_dies = (voles.dominant != EMPTY) & (for_male.uniform(turnover.shape) >= model.ssum)
+    male_dies = stored((voles.dominant != EMPTY) & (for_male.uniform(turnover.shape) >= model.ssum))
     attacked = (turnover | male_dies) & model.infanticide
 
     breeder_survival = jnp.where(attacked, model.breeder_survival, model.ssum)
     unlucky = for_breeders.uniform(voles.breeders.shape) >= breeder_survival
-    mother_dies = (voles.breeders != EMPTY) & unlucky
+    mother_dies = stored((voles.breeders != EMPTY) & unlucky)
     weanling_survival = jnp.where(attacked, model.weanling_survival, model.ssum)
-    lost = binomial(for_weanlings, voles.weanlings, 1 - weanling_survival)
+    lost = binomial(for_weanlings, voles.weanlings, 1 - weanling_survival, usually_below=7)
     lost = jnp.where(mother_dies, voles.weanlings, lost)
-    dead = binomial(for_others, voles.others, 1 - model.ssum)
+    dead = binomial(for_others, voles.others, 1 - model.ssum, usually_below=7)
 
     voles = voles._replace(
         others=voles.others - dead,
@@ -116,7 +119,7 @@ def grow_older(voles: Summer, week: ArrayLike, stream: Stream) -> Summer:
     weaned = voles.weanlings * (weeks_since_litter == WEANING_AGE)
     chance = (LAST_MATURING_WEEK - jnp.float32(week)) / (LAST_MATURING_WEEK - FIRST_SUMMER_WEEK)
     before = voles.others
-    matured = binomial(maturing, before[AGED_4], jnp.maximum(chance, 0))
+    matured = binomial(maturing, before[AGED_4], jnp.maximum(chance, 0), usually_below=13)
     others = [
         by_sex(total(weaned), sexing),
         before[AGED_3],
@@ -125,7 +128,7 @@ def grow_older(voles: Summer, week: ArrayLike, stream: Stream) -> Summer:
         before[OLD],
     ]
     return voles._replace(
-        others=jnp.stack(others),
+        others=jnp.stack(stored(others)),
         weeks_since_litter=weeks_since_litter,
         weanlings=voles.weanlings - weaned,
     )

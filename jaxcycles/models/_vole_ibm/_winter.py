@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxcycles.models._vole_ibm._draws import Stream, binomial, pick_many
-from jaxcycles.models._vole_ibm._lanes import total
+from jaxcycles.models._vole_ibm._lanes import stored, total
 from jaxcycles.models._vole_ibm._state import (
     CLASSES,
     HECTARES,
@@ -31,7 +31,7 @@ _LARGEST_EXPONENT = 30
 def end_summer(voles: Summer, stream: Stream) -> Winter:
     """The same voles, by what still matters. Weanlings no longer need their mothers."""
     young = total(voles.others[:OLD]) + by_sex(total(voles.weanlings), stream)
-    old_breeders = total((voles.breeders == OLD).astype(jnp.int32))
+    old_breeders = total(voles.breeders == OLD)
     return Winter(
         others=young + ((voles.dominant == MATURE) & ~IS_FEMALE),
         breeders=(voles.breeders == MATURE).astype(jnp.int32),
@@ -79,9 +79,9 @@ def winter_week(
     """A week of density-dependent survival in the runs that are `exposed`, and its deaths."""
     for_others, for_breeders = stream.split(2)
     rate = model.winter_growth / (WINTER_WEEKS if model.winter_growth_per == "winter" else 1)
-    crowding = voles.head_count() / model.winter_capacity
+    crowding = stored(voles.head_count()) / model.winter_capacity
     risk = (1 - jnp.exp(jnp.minimum(rate * (1 - crowding), 0))) * exposed
-    dead = binomial(for_others, voles.others, risk)
+    dead = binomial(for_others, voles.others, risk, usually_below=13)
     dead_breeders = voles.breeders * (for_breeders.uniform(voles.breeders.shape) < risk)
     voles = voles._replace(others=voles.others - dead, breeders=voles.breeders - dead_breeders)
     return voles, total(dead) + total(dead_breeders)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Int32, UInt32
 from jaxcycles.models._vole_ibm import _summer, _winter
 from jaxcycles.models._vole_ibm._dispersal import disperse
 from jaxcycles.models._vole_ibm._draws import Stream
-from jaxcycles.models._vole_ibm._lanes import total
+from jaxcycles.models._vole_ibm._lanes import stored, total
 from jaxcycles.models._vole_ibm._state import (
     FIRST_SUMMER_WEEK,
     HECTARES,
@@ -58,7 +58,9 @@ def advance(
     return Enclosure(year, voles, predators, births, deaths + killed, killed), weeks
 
 
-def winter(model: "VoleIBM", voles: Winter, exposed: Array, stream: Stream) -> tuple[Winter, Weekly]:
+def winter(
+    model: "VoleIBM", voles: Winter, exposed: Array, stream: Stream
+) -> tuple[Winter, Weekly]:
     """Week 44, from just after the census, to week 16."""
     voles, aged = _winter.die_of_age(voles)
 
@@ -77,14 +79,14 @@ def summer(model: "VoleIBM", voles: Summer, stream: Stream) -> tuple[Summer, Wee
         turnover, lost = jnp.zeros_like(voles.dominant, bool), jnp.zeros_like(voles.dominant)
         if model.dispersal:
             voles, turnover, lost = disperse(model, voles, moving)
-        voles = _summer.fill_roles(model, voles, choosing)
-        voles, born = _summer.give_birth(model, voles, bearing)
-        voles, dead = _summer.survive(model, voles, turnover, dying)
-        voles = _summer.grow_older(voles, FIRST_SUMMER_WEEK + index, ageing)
+        voles = stored(_summer.fill_roles(model, voles, choosing))
+        voles, born = stored(_summer.give_birth(model, voles, bearing))
+        voles, dead = stored(_summer.survive(model, voles, turnover, dying))
+        voles = stored(_summer.grow_older(voles, FIRST_SUMMER_WEEK + index, ageing))
         return voles, _tally(voles, born, lost + dead)
 
     return jax.lax.scan(one_week, voles, jnp.arange(SUMMER_WEEKS, dtype=jnp.int32))
 
 
 def _tally(voles: Summer | Winter, born: Array, dead: Array) -> Array:
-    return jnp.stack([total(voles.head_count()), total(born), total(dead)])
+    return jnp.stack(stored([total(voles.head_count()), total(born), total(dead)]))
