@@ -79,8 +79,9 @@ def flow_problem(
         notes.append(f"Gaps ({gaps}) add nothing to the likelihood; the flow runs through them.")
     notes.append("All chains start at the best mode that was found, so R-hat cannot see others.")
     several = len(censuses.panels) > 1
+    dynamics = "process noise" if process_error else "one trajectory"
     return problem, Layout(
-        title=f"{'process noise' if process_error else 'one trajectory'}, with {KINDS[observation]}",
+        title=f"{dynamics}, with {KINDS[observation]}",
         quantity="abundance",
         observed=censuses.table.drop(columns=["effort"] if several else ["effort", "variable"]),
         columns=list(censuses.panels)[:1],

@@ -118,10 +118,22 @@ def _read(path: str, options: dict[str, Any]) -> "Panel":
     return panel
 
 
+def _by_variable(how: dict[str, Any], observe: list[str]) -> "dict[str, Panel]":
+    if how["abundance"]:
+        raise InputError("--observe names the abundance columns, so leave --abundance out.")
+    if how["covariate"]:
+        raise InputError("--observe goes with a flow, which takes no --covariate.")
+    columns = assignments(observe, "--observe")
+    if how["data"] == "-" and len(columns) > 1:
+        raise InputError("With several --observe, DATA must be a file, not standard input.")
+    return {name: load_panel(**how | {"abundance": [column]}) for name, column in columns.items()}
+
+
 def reads_data(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command DATA and the reading options, in place of its first parameter, a panel.
 
-    A parameter of the command's that is named like a reading option gets that option's value.
+    A parameter of the command's that is named like a reading option gets that option's value. A
+    command that has `observe` gets a panel for each variable named there.
     """
     reading = inspect.signature(load_panel).parameters
     parameters = list(inspect.signature(command).parameters.values())[1:]
@@ -129,7 +141,10 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def with_data(**options: Any) -> None:
-        panel = load_panel(**{name: options[name] for name in reading})
+        how = {name: options[name] for name in reading}
+        panel = (
+            _by_variable(how, options["observe"]) if options.get("observe") else load_panel(**how)
+        )
         command(panel, **{each.name: options[each.name] for each in parameters})
 
     data, *columns = reading.values()

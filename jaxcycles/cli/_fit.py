@@ -7,13 +7,40 @@ import typer
 
 from jaxcycles._errors import InputError
 from jaxcycles.cli._data import reads_data
-from jaxcycles.cli._flows import Free, Observe, ProcessError, YearStart, free_names
+from jaxcycles.cli._flows import Free, Observe, ProcessError, YearStart, added_for_flow, free_names
 from jaxcycles.cli._models import load_model
-from jaxcycles.cli._options import Census, Json, ModelOption, PeakAbove, Seed, Settings, key_from
+from jaxcycles.cli._options import (
+    Census,
+    Json,
+    ModelOption,
+    PeakAbove,
+    Seed,
+    Settings,
+    assignments,
+    key_from,
+    number,
+)
 from jaxcycles.cli._output import check_destination, print_json, save_plot
 
 if TYPE_CHECKING:
     from jaxcycles import Bootstrap, CrossValidation, Fit, Forecast, Panel, Profile
+
+_ADDED = ("sigma_year", "sigma_obs")
+_KEPT = (
+    "method",
+    "status",
+    "converged",
+    "n",
+    "rss",
+    "r2",
+    "log_likelihood",
+    "aic",
+    "parameters",
+    "standard_errors",
+    "fixed",
+    "unidentified",
+    "notes",
+)
 
 Until = Annotated[
     str | None, typer.Option(help="Fit seasonal growth, from --census to this season.")
@@ -100,7 +127,7 @@ def fit(
             resampled or result, forecast, key=key_from(seed), peak_above=peak_above
         )
     if plot:
-        save_plot(result.plot(), plot)
+        save_plot(jc.plot.fit(result, bootstrap=resampled), plot)
     if as_json:
         print_json(_payload(result, resampled, profiled, validated, ahead))
     else:
@@ -109,15 +136,14 @@ def fit(
 
 def _split_settings(settings: list[str] | None) -> tuple[list[str], dict[str, float]]:
     """The model's own settings, and those of the parameters that a fit adds."""
-    from jaxcycles.cli._options import assignments, number
-
     given = assignments(settings, "--set")
-    added = [name for name in given if name in _ADDED or name.startswith("effect_")]
+    added = [
+        name
+        for name in given
+        if name in _ADDED or name.startswith("effect_") or added_for_flow(name)
+    ]
     extras = {name: number(given.pop(name), f"--set {name}") for name in added}
     return [f"{name}={value}" for name, value in given.items()], extras
-
-
-_ADDED = ("sigma_year", "sigma_obs")
 
 
 def _payload(
@@ -129,9 +155,7 @@ def _payload(
 ) -> dict[str, Any]:
     from jaxcycles.models._catalogue import model_name
 
-    kept = ("method", "status", "converged", "n", "rss", "r2", "log_likelihood", "aic")
-    kept += ("parameters", "standard_errors", "fixed", "unidentified", "notes")  # type: ignore[assignment]
-    payload = {"model": model_name(result.model)} | {name: getattr(result, name) for name in kept}
+    payload = {"model": model_name(result.model)} | {name: getattr(result, name) for name in _KEPT}
     payload["intervals"] = (resampled or profiled or result).intervals
     payload["interval_method"] = "bootstrap" if resampled else "profile" if profiled else "wald"
     payload["r2_pred"] = validated.r2_pred if validated else None

@@ -28,3 +28,9 @@ YearStart = Annotated[
 def free_names(text: str | None) -> list[str] | None:
     """The names in `--free`."""
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+
+
+def added_for_flow(name: str) -> bool:
+    """Whether `--set NAME=...` is of a quantity that joins a flow to its data."""
+    added = ("scale", "dispersion", "sigma_process")
+    return name in added or name.startswith(("scale_", "start_"))

@@ -63,7 +63,7 @@ def best_trajectories(
                 # An estimate from pieces that follow the noise would be far too confident.
                 estimate = _DISPERSION if slack > 0.01 else _dispersion(shooting, shot.point)
                 stage = stage._replace(spread=setup.held.get("dispersion", estimate))
-            shot = shooting.descend(shot.point, stage, *((200, 1e-7) if last else (40, 1e-3)))
+            shot = shooting.descend(shot.point, stage, *((200, 1e-7) if last else (80, 1e-3)))
             tightened.append((shot, stage))
         # Less slack only ever costs more, but a fit that is far behind is not worth the wait.
         kept = _distinct([shot for shot, _ in tightened])

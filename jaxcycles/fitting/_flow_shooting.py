@@ -27,6 +27,7 @@ from jaxcycles.models import AbstractFlow
 
 # Pieces are solved in batches of one size, so one compilation serves series of every length.
 _LANES = 48
+_REPAIRS = 4
 _FIRST_NOISE = 0.4
 
 
@@ -137,13 +138,18 @@ class Shooting:
                 damping *= 4
                 continue
             trial = self.evaluate(self._moved(best.point, step), stage)
-            if best.cost - promised / 2 < trial.cost < np.inf:
+            for _ in range(_REPAIRS):
+                if not best.cost - 0.6 * promised < trial.cost < np.inf:
+                    break
                 # A step along a curved valley opens jumps of second order. Close them again.
                 opened = trial.jumps - best.jumps - best.jump_slopes @ step
                 repair = -solve(best.jump_slopes.T @ (self._weights(stage) * opened))
-                if np.abs(repair).max() < np.abs(step).max():
-                    repaired = self.evaluate(self._moved(trial.point, repair), stage)
-                    trial = min(trial, repaired, key=lambda shot: shot.cost)
+                if np.abs(repair).max() > np.abs(step).max():
+                    break
+                repaired = self.evaluate(self._moved(trial.point, repair), stage)
+                if repaired.cost >= trial.cost:
+                    break
+                trial = repaired
             kept = (best.cost - trial.cost) / promised
             damping = max(damping * (0.2 if kept > 0.6 else 1.0 if kept > 0.25 else 5.0), 1e-5)
             best = trial if kept > 0 else best

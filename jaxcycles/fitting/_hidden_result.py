@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcycles._keys import check_key
+from jaxcycles.fitting._forecast_result import Forecast
 from jaxcycles.fitting._likelihood import Coordinates, Optimum
 from jaxcycles.fitting._result import Fit
 from jaxcycles.fitting._uncertainty import _LOOSE_LOG_ERROR, critical_values
@@ -29,6 +31,8 @@ class HiddenStateFit(Fit):
     _panels: Mapping[str, Any]
     _scales: Mapping[str, float]
     _last_year: int
+    _columns: tuple[str, ...]
+    _forecast_is_plug_in: bool = True
     _census: str | None = None
     _draw_future: Callable
 
@@ -42,6 +46,20 @@ class HiddenStateFit(Fit):
         groups = observed.groupby(self.residuals.get("variable", np.zeros(self.n)))
         total = float(((observed - groups.transform("mean")) ** 2).sum())
         return 1 - self.rss / total if total else np.nan
+
+    def _forecast(self, years: int, *, key: Any, replicates: int, **options: Any) -> Forecast:
+        notes = ["These are runs of the true density, in the units of the index, without error."]
+        if self._forecast_is_plug_in:
+            notes.append("The parameters are taken as known. infer carries their uncertainty too.")
+        return Forecast(
+            draws=np.asarray(self._draw_future(check_key(key), replicates, years)),
+            years=self._last_year + 1 + np.arange(years),
+            sites=self._columns,
+            observed=pd.Series(self.panel.regional(self._census), self.panel.years),
+            name=self.panel.name,
+            notes=tuple(notes),
+            **options,
+        )
 
 
 class Estimates(NamedTuple):
@@ -110,7 +128,7 @@ def trouble(found: Estimates, left_out: pd.DataFrame, for_zeros: str) -> list[st
     if found.unidentified:
         notes.append(
             f"The data do not determine {', '.join(found.unidentified)}: the best fit lies on a "
-            "ridge or at a limit, such as zero. Hold a parameter fixed, or give it a prior in infer."
+            "ridge or at a limit, such as zero. Fix a parameter, or give it a prior in infer."
         )
     elif not found.converged:
         notes.append(

@@ -82,6 +82,11 @@ def fit_kalman(
             f"{local.order} of each site's observations. Its AIC cannot be compared with that of "
             "a map that has one."
         )
+    elif _persistence(fitted_map) > 0.999:
+        notes.append(
+            "The best fit is at the edge of stationarity, where a trend or a cycle never fades, "
+            "and standard errors mean little."
+        )
     last = (np.asarray(filtered.updated[-1]), np.asarray(filtered.updated_cov[-1]))
     return HiddenStateFit(
         model=sites if year_effects else fitted_map,
@@ -98,8 +103,15 @@ def fit_kalman(
         _scales={},
         _last_year=int(panel.years[-1]),
         _census=census,
+        _columns=panel.sites,
         _draw_future=functools.partial(_draw_future, sites, *last),
     )
+
+
+def _persistence(model: AbstractMap) -> float:
+    """The share of a disturbance that is left after each year, in the long run."""
+    slopes = np.asarray(coefficients(model)[1])
+    return float(np.abs(np.roots([1.0, *-slopes])).max(initial=0.0))
 
 
 def _check_data(logs: np.ndarray, coordinates: Coordinates, held: Mapping[str, float]) -> None:

@@ -1,6 +1,5 @@
 """Maximum likelihood for the fits whose states are hidden: named parameters, search and errors."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,6 +13,8 @@ from jaxcycles.models import AbstractModel
 from jaxcycles.models._parameters import Range, as_parameter
 
 _NUDGE = 0.05
+_FINALISTS = 3
+_WALL = 1e10
 
 
 class Coordinates(eqx.Module):
@@ -82,17 +83,22 @@ def maximise(
         value, grad = (np.asarray(x, float) for x in value_and_grad(vector))
         if not np.isfinite(value + grad.sum()):
             # A finite wall lets the line search back away, where NaN would end it.
-            return 1e10, np.zeros_like(vector)
+            return _WALL, np.zeros_like(vector)
         return -float(value), -grad
 
-    def descend(start: np.ndarray) -> tuple[float, np.ndarray]:
+    def descend(start: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
         if not start.size:
             return cost(start)[0], start
-        end = minimize(cost, start, jac=True, method="BFGS", options={"gtol": 1e-4, "maxiter": 200})
+        options = {"gtol": 1e-4, "maxiter": steps}
+        end = minimize(cost, start, jac=True, method="BFGS", options=options)
         return end.fun, end.x
 
-    lowest, best = min(map(descend, starts), key=lambda end: end[0], default=(math.inf, None))
-    if best is None or lowest >= 1e10:
+    starts = list(starts)
+    if len(starts) > _FINALISTS:
+        screened = sorted((descend(start, 25) for start in starts), key=lambda end: end[0])
+        starts = [vector for _, vector in screened[:_FINALISTS]]
+    lowest, best = min((descend(start, 200) for start in starts), key=lambda end: end[0])
+    if lowest >= _WALL:
         return None
     grad, step = cost(best)[1], 1e-4
     rows = [cost(best + shift)[1] - cost(best - shift)[1] for shift in step * np.eye(best.size)]

@@ -22,3 +22,4 @@ from ._simulations import simulation as simulation
 from ._sweeps import attractors as attractors
 from ._sweeps import basins as basins
 from ._sweeps import heatmap as heatmap
+from ._trajectories import trajectory as trajectory

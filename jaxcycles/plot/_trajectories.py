@@ -41,6 +41,7 @@ def trajectory(
             along = ax.get_xaxis_transform()
             ax.plot(zeros, np.full(len(zeros), 0.02), "v", color=colour, ms=4, transform=along)
         limits += [*line, *drawn]
+    ax.locator_params(axis="x", integer=True)
     if log:
         ax.set_yscale("log")
     # A band can be vast where a state is hardly known, so the lines and points set the limits.
