@@ -24,8 +24,6 @@ from jaxcycles.bifurcation._plane import Plane
 from jaxcycles.bifurcation._year_map import YearMap, with_values
 from jaxcycles.models._base import AbstractModel
 
-_STARTS_AT_EACH_VALUE = 8
-
 
 def bifurcate(
     model: AbstractModel,
@@ -58,14 +56,14 @@ def bifurcate(
     check_deterministic(with_values(model, names, high))
     model = check_deterministic(model)
     periods, stepping = check_periods(periods), check_stepping(step, max_steps)
-    starts = (256 if len(names) == 1 else 64) if starts is None else check_count("starts", starts)
-    samples, own_key = max(starts // _STARTS_AT_EACH_VALUE, 2), search_key(key)
+    count = (256 if len(names) == 1 else 64) if starts is None else check_count("starts", starts)
+    own_key = search_key(key)
     year_map = YearMap(model, names)
     ranges = {name: (float(low[i]), float(high[i])) for i, name in enumerate(names)}
     needed = tqdm(with_halves(periods), unit="period", disable=not progress, delay=1, leave=False)
 
     def new_line(low: np.ndarray, high: np.ndarray) -> Line:
-        return Line(year_map, low, high, stepping, samples, _STARTS_AT_EACH_VALUE, own_key)
+        return Line(year_map, low, high, stepping, count, own_key)
 
     if len(names) == 1:
         line = new_line(low, high)

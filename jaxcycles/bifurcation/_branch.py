@@ -9,13 +9,11 @@ import numpy as np
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles._plottable import Plottable
 from jaxcycles.bifurcation._orbit import Orbit, orbit_at, point_table
-from jaxcycles.bifurcation._track import End, Track
+from jaxcycles.bifurcation._track import STALLS, End, Track
 from jaxcycles.models._base import AbstractDensityModel
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_NOT_AT_REST = (End.NO_SOLUTION, End.TOO_LONG)
 
 
 class Branch(Plottable):
@@ -50,7 +48,7 @@ class Branch(Plottable):
         self.densities: np.ndarray = np.exp(states)
         self.ends = (str(track.ends[0]), str(track.ends[1]))
         self.closed = End.CLOSED in track.ends
-        self.stalled = any(end in _NOT_AT_REST for end in track.ends)
+        self.stalled = any(end in STALLS for end in track.ends)
 
     @property
     def multipliers(self) -> np.ndarray:

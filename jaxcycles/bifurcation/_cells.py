@@ -5,7 +5,7 @@ in the same order. Those strips, cut by the curves, are the cells.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,11 +38,14 @@ class Cell:
         return float(np.trapezoid(self.high - self.low, self.x))
 
 
-def cut(curves: list[np.ndarray]) -> list[list[Cell]]:
-    """The cells between broken lines of (x, y) rows: strips from the left, each from the bottom."""
+def cut(curves: list[np.ndarray], breaks: Iterable[float] = ()) -> list[list[Cell]]:
+    """The cells between broken lines of (x, y) rows: strips from the left, each from the bottom.
+
+    Strips also end at each x in `breaks`.
+    """
     pieces = [piece for curve in curves for piece in _monotone_pieces(curve)]
     edges = [0.0]
-    for x in sorted(end for piece in pieces for end in piece[[0, -1], 0]):
+    for x in sorted([*breaks, *(end for piece in pieces for end in piece[[0, -1], 0])]):
         if edges[-1] + RESOLUTION < x < 1 - RESOLUTION:
             edges.append(x)
     strips = []
@@ -76,6 +79,22 @@ def neighbours(strips: list[list[Cell]], curves: list[np.ndarray]) -> dict[Cell,
                 joined[left].append(right)
                 joined[right].append(left)
     return joined
+
+
+def join_up(x: np.ndarray, heights: list[list[float]]) -> list[np.ndarray]:
+    """Segments through the `heights` at each x, which reach from one side to the other.
+
+    Neighbours with as many heights are joined in order. Otherwise both run level, halfway.
+    """
+    segments = []
+    columns = [(0.0, heights[0]), *zip(x, heights, strict=True), (1.0, heights[-1])]
+    for (left, lefts), (right, rights) in itertools.pairwise(columns):
+        if len(lefts) == len(rights):
+            segments += [[(left, a), (right, b)] for a, b in zip(lefts, rights, strict=True)]
+        else:
+            segments += [[(left, y), ((left + right) / 2, y)] for y in lefts]
+            segments += [[((left + right) / 2, y), (right, y)] for y in rights]
+    return list(np.array(segments))
 
 
 def _monotone_pieces(curve: np.ndarray) -> Iterator[np.ndarray]:

@@ -1,5 +1,6 @@
 """Pseudo-arclength continuation: from one solution to the whole branch through it."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -90,8 +91,8 @@ def _walk(equations: Equations, start: Node, stepping: Stepping) -> tuple[list[N
         if len(nodes) > 1 and (home := _way_home(equations, arc, homes)):
             return [*nodes, home], End.CLOSED
         if equations.kind == NEIMARK_SACKER and saddle_indicator(new.multipliers) > 0:
-            resonance = locate(equations, arc, saddle_indicator)
-            return nodes + ([resonance[1]] if resonance else []), End.RESONANCE
+            resonance = locate(functools.partial(arc.solve, equations), saddle_indicator)
+            return nodes + ([resonance[1]] if resonance and resonance[0] else []), End.RESONANCE
         nodes.append(new)
         before, departure = length(departure), equations.departure(new.z)
         if length(departure) < min(MERGING, before):

@@ -12,14 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
-from jaxcycles.bifurcation._multipliers import indicator, multipliers_of
+from jaxcycles.bifurcation._multipliers import FOLD, NEUTRAL, indicator, multipliers_of
 from jaxcycles.bifurcation._year_map import YearMap, jacobians_in
 
 # A root-mean-square change of this size in log density counts as much as a parameter's range.
 _LOG_DENSITY_RANGE = 4.0
 _CONVERGED = 1e-8
 _MAX_ITERATIONS = 8
-_NUDGE = 1e-6
+_NUDGE = 2e-8
 
 
 @dataclass
@@ -34,6 +34,11 @@ class Node:
     @functools.cached_property
     def multipliers(self) -> np.ndarray:
         return multipliers_of(self.jacobians)
+
+    @property
+    def isolated(self) -> bool:
+        """Whether no multiplier is 1, as one is throughout a continuum of cycles."""
+        return bool(abs(indicator(FOLD, self.multipliers)) > NEUTRAL)
 
     def reversed(self) -> "Node":
         """The same solution, heading the other way."""

@@ -1,7 +1,9 @@
 """Finding the bifurcations between the solutions of a branch, and refining them."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
@@ -51,29 +53,28 @@ def is_undecided(node: Node) -> bool:
 
 
 def locate(
-    equations: Equations, arc: Arc, function: Callable[[np.ndarray], float]
+    solve: Callable[[float], Node | None], function: Callable[[np.ndarray], Any]
 ) -> tuple[float, Node] | None:
-    """Where along an arc a function of the multipliers is zero, and the solution there."""
+    """The s from 0 to 1 at which a function of the multipliers is zero, and the solution there."""
     solved: dict[float, Node] = {}
 
     def value(s: float) -> float:
-        solved[s] = _solve(equations, arc, s)
+        solved[s] = solved.get(s) or _required(solve(s))
         return function(solved[s].multipliers)
 
-    if not value(0.0) * value(1.0) < 0:
-        return None
     try:
-        s = brentq(value, 0.0, 1.0, xtol=1e-10, disp=False)
+        if not value(0.0) * value(1.0) < 0:
+            return None
+        s = brentq(value, 0.0, 1.0, xtol=1e-9, disp=False)
     except _NoSolution:
-        # At a branch point the equations are singular, so the nearest solution has to do.
-        s = min(solved, key=lambda s: abs(function(solved[s].multipliers)))
-    return (s, solved[s]) if 0 < s < 1 else None
+        return None
+    return s, solved[s]
 
 
-def _solve(equations: Equations, arc: Arc, s: float) -> Node:
-    if node := arc.solve(equations, s):
-        return node
-    raise _NoSolution
+def _required(node: Node | None) -> Node:
+    if node is None:
+        raise _NoSolution
+    return node
 
 
 def _triples(items: list) -> Iterator[tuple]:
@@ -134,11 +135,11 @@ def _split_dips(equations: Equations, nodes: list[Node], kind: str) -> list[Node
 
 def _beyond_zero(equations: Equations, arc: Arc, kind: str, sign: float) -> list[Node]:
     def height(s: float) -> float:
-        return sign * float(indicator(kind, _solve(equations, arc, s).multipliers))
+        return sign * float(indicator(kind, _required(arc.solve(equations, s)).multipliers))
 
     try:
         lowest = minimize_scalar(height, bounds=(0, 1), method="bounded", options={"xatol": 1e-3})
-        return [_solve(equations, arc, lowest.x)] if lowest.fun < 0 else []
+        return [_required(arc.solve(equations, lowest.x))] if lowest.fun < 0 else []
     except _NoSolution:
         return []
 
@@ -146,22 +147,18 @@ def _beyond_zero(equations: Equations, arc: Arc, kind: str, sign: float) -> list
 def _refine(equations: Equations, arc: Arc, kinds: list[str]) -> list[Node]:
     """The bifurcations of these kinds on an arc, with an ordinary solution between any two."""
     found: dict[float, Node | None] = {}
+    turns = arc.start.tangent[-1] * arc.end.tangent[-1] < 0
     for kind in kinds:
-        root = locate(equations, arc, lambda multipliers: float(indicator(kind, multipliers)))  # noqa: B023
-        if root is None or distance_to(kind, root[1].multipliers) > _ON_THE_CIRCLE:
+        label = BRANCH_POINT if kind == FOLD and not turns else kind
+        # Where two branches cross the equations are singular, so the arc itself has to do.
+        solve = functools.partial(arc.estimate if label == BRANCH_POINT else arc.solve, equations)
+        root = locate(solve, functools.partial(indicator, kind))
+        if root is None or not 0 < root[0] < 1:
             continue
         s, node = root
-        if kind == NEIMARK_SACKER and saddle_indicator(node.multipliers) >= 0:
-            continue
-        turns = arc.start.tangent[-1] * arc.end.tangent[-1] < 0
-        node.bifurcation = BRANCH_POINT if kind == FOLD and not turns else kind
-        if node.bifurcation == BRANCH_POINT:
-            # Two branches cross here, so the equations do not say which way this one goes.
-            chord = arc.end.z - arc.start.z
-            node.tangent = chord / length(chord)
-        found[s] = node
-    for first, second in itertools.pairwise(sorted(found)):
-        found[(first + second) / 2] = found.get((first + second) / 2) or arc.solve(
-            equations, (first + second) / 2
-        )
+        is_saddle = kind == NEIMARK_SACKER and saddle_indicator(node.multipliers) >= 0
+        if not is_saddle and distance_to(kind, node.multipliers) < _ON_THE_CIRCLE:
+            node.bifurcation, found[s] = label, node
+    middles = [(first + second) / 2 for first, second in itertools.pairwise(sorted(found))]
+    found |= {s: arc.solve(equations, s) for s in middles}
     return [node for s in sorted(found) if (node := found[s])]

@@ -53,7 +53,7 @@ def find_cycles(
 
     for guess in guesses:
         z = equations.pack(*guess)
-        if is_new(z) and (node := equations.correct(z)) and is_new(node.z):
+        if is_new(z) and (node := equations.correct(z)) and node.isolated and is_new(node.z):
             found.append(node)
     orbits = [orbit_at(equations, node) for node in found]
     return sorted(orbits, key=lambda orbit: abs(orbit.multipliers[0]))

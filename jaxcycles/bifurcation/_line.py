@@ -3,12 +3,15 @@
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxcycles.bifurcation._cells import RESOLUTION
 from jaxcycles.bifurcation._continuation import MERGING, Stepping, continue_from, double, settle
 from jaxcycles.bifurcation._equations import Equations, length
-from jaxcycles.bifurcation._multipliers import PERIOD_DOUBLING
+from jaxcycles.bifurcation._multipliers import BRANCH_POINT, PERIOD_DOUBLING
 from jaxcycles.bifurcation._search import Search
-from jaxcycles.bifurcation._track import Guess, Track
+from jaxcycles.bifurcation._track import LOOSE_ENDS, Guess, Track
 from jaxcycles.bifurcation._year_map import YearMap
+
+_STARTS_AT_EACH_VALUE = 8
 
 
 class Tracks(list[Track]):
@@ -26,7 +29,7 @@ class Tracks(list[Track]):
         node = settle(self.equations, z)
         if node is None or length(self.equations.departure(node.z)) < MERGING:
             return
-        if not any(track.holds(node.z) for track in self):
+        if (self.equations.kind or node.isolated) and not any(t.holds(node.z) for t in self):
             self.append(continue_from(self.equations, node, self._stepping))
 
 
@@ -39,12 +42,11 @@ class Line:
         low: np.ndarray,
         high: np.ndarray,
         stepping: Stepping,
-        samples: int,
         starts: int,
         key: PRNGKeyArray,
     ) -> None:
         self._year_map, self.low, self.high, self._stepping = year_map, low, high, stepping
-        self._search = Search(year_map, np.linspace(low, high, samples), starts, key)
+        self._search = Search(year_map, _sample(low, high, starts), _STARTS_AT_EACH_VALUE, key)
         self._tracks: dict[int, Tracks] = {}
         self._doubled: set[Track] = set()
 
@@ -70,6 +72,22 @@ class Line:
             for arc in track.arcs_across(0, fraction)
         ]
         return len(stable), int(sum(stable))
+
+    def loose_ends(self, period: int) -> list[float]:
+        """The fractions of the line at which the `count` changes in a way that has no curve."""
+        fractions = []
+        for track in self.tracks(period):
+            fractions += [n.z[-1] for n in track.nodes if n.bifurcation == BRANCH_POINT]
+            fractions += [track.z[i, -1] for i in (0, -1) if track.ends[i] in LOOSE_ENDS]
+        return sorted(u for u in fractions if RESOLUTION < u < 1 - RESOLUTION)
+
+
+def _sample(low: np.ndarray, high: np.ndarray, starts: int) -> np.ndarray:
+    """Where to search. The ends get more than their share, since only a loop avoids both."""
+    count = max(starts // _STARTS_AT_EACH_VALUE, 2)
+    extra = count // 8
+    fractions = np.pad(np.linspace(0, 1, count - 2 * extra), extra, mode="edge")
+    return low + fractions[:, None] * (high - low)
 
 
 def _add_doubled(tracks: Tracks, half: Track) -> None:

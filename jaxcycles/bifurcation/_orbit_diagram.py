@@ -3,21 +3,21 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
 from jaxcycles._plottable import Plottable
 from jaxcycles.bifurcation._checks import Ranges, check_ranges, check_single
+from jaxcycles.bifurcation._year_map import with_values
+from jaxcycles.cycles._lyapunov import ordinary_start
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel
 from jaxcycles.simulation import simulate
 from jaxcycles.simulation._starts import log_starts
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# Default starts are round numbers, which in a map can land exactly on an unstable cycle or on zero.
-_OFF_CENTRE = 0.9371
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,8 +83,9 @@ def orbit_diagram(
     (name,), (low,), (high,) = check_ranges(model, vary, most=1)
     values = np.linspace(low, high, check_count("points", points, minimum=2))
     if start is None and isinstance(model, AbstractDensityModel):
-        start = np.array([model.replace(**{name: x}).default_start() for x in (low, high)])
-        start = _OFF_CENTRE * np.linspace(*start, len(values))[:, None]
+        start = jax.vmap(lambda x: ordinary_start(with_values(model, (name,), [x])))(values)[
+            :, None
+        ]
     elif start is not None and log_starts(model, start).ndim > model.initial_state().ndim + 1:
         raise InputError("start must be one set of densities, or a list of them.")
     runs = simulate(

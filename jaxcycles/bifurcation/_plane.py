@@ -6,16 +6,17 @@ The number of cycles only changes on a curve, so one line through an area gives 
 """
 
 import collections
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 
-from jaxcycles.bifurcation._cells import RESOLUTION, Cell, cut, neighbours
+from jaxcycles.bifurcation._cells import RESOLUTION, Cell, cut, join_up, neighbours
 from jaxcycles.bifurcation._continuation import Stepping
 from jaxcycles.bifurcation._equations import Equations
 from jaxcycles.bifurcation._line import Line, Tracks
 from jaxcycles.bifurcation._multipliers import KINDS, PERIOD_DOUBLING
-from jaxcycles.bifurcation._track import Track
+from jaxcycles.bifurcation._track import LOOSE_ENDS, Track
 from jaxcycles.bifurcation._year_map import YearMap
 
 Count = tuple[int, int]
@@ -25,6 +26,7 @@ Count = tuple[int, int]
 _VERTICALS = (0.03, 0.11, 0.23, 0.37, 0.53, 0.73, 0.97)
 _HORIZONTALS = (0.02, 0.13, 0.29, 0.47, 0.71, 0.98)
 _MAX_EXTRA_LINES = 100
+_MANY_LINES = 40
 
 
 class Plane:
@@ -60,20 +62,47 @@ class Plane:
 
     def regions(self, period: int) -> dict[Cell, Count]:
         """The count of an explored period's cycles in each cell of the unit square."""
-        curves: list[Track] = []
-        strips, joined = cut([]), neighbours(cut([]), [])
+        if self._loose_ends(period, 0) or self._loose_ends(period, 1) or self._stalled(period):
+            return self._regions_by_lines(period)
+        curves = None
         for _ in range(_MAX_EXTRA_LINES):
             if curves != self.curves(period):
-                curves = self.curves(period)
-                outlines = [curve.outline[:, -2:] for curve in curves]
-                strips = cut(outlines)
-                joined = neighbours(strips, outlines)
+                curves, outlines = self.curves(period), self._outlines(period)
+                joined = neighbours(cut(outlines), outlines)
             counts = self._spread(period, joined)
             missing = [cell for cell in joined if cell not in counts and cell.height > RESOLUTION]
             if not missing:
-                break
+                return counts
             self._add_line(period, _best_column(max(missing, key=lambda cell: cell.area)))
+        return self._regions_by_lines(period)
+
+    def _regions_by_lines(self, period: int) -> dict[Cell, Count]:
+        """The counts from many lines, for when some of the boundaries are not followed curves."""
+        edges = np.linspace(0, 1, _MANY_LINES + 1)
+        columns = (edges[:-1] + edges[1:]) / 2
+        for x in columns:
+            self._add_line(period, x)
+        heights = [self._line((0, x)).loose_ends(period) for x in columns]
+        outlines = self._outlines(period) + join_up(columns, heights)
+        strips = cut(outlines, [*edges, *self._loose_ends(period, 1)])
+        counts = {}
+        for cell in itertools.chain(*strips):
+            if cell.height > RESOLUTION:
+                if not self._count_on_a_line(period, cell):
+                    self._add_line(period, _best_column(cell))
+                counts[cell] = self._count_on_a_line(period, cell) or (0, 0)
         return counts
+
+    def _outlines(self, period: int) -> list[np.ndarray]:
+        return [curve.outline[:, -2:] for curve in self.curves(period)]
+
+    def _stalled(self, period: int) -> bool:
+        return any(end in LOOSE_ENDS for curve in self.curves(period) for end in curve.ends)
+
+    def _loose_ends(self, period: int, index: int) -> list[float]:
+        """Those of all the lines on which this parameter is held."""
+        lines = [self._line(place) for place in self._places[period] if place[0] == index]
+        return [fraction for line in lines for fraction in line.loose_ends(period)]
 
     def _add_line(self, period: int, x: float) -> None:
         # The shorter cycles come first, because the longer ones are born from them.
@@ -122,15 +151,18 @@ class Plane:
             for z in track.crossings(index, place[1]):
                 self._line(place).tracks(track.equations.period).add(track.equations.unpack(z))
 
+    def _count_on_a_line(self, period: int, cell: Cell) -> Count | None:
+        """The count in a cell, if a vertical line passes through where it is not too thin."""
+        verticals = [x for index, x in self._places[period] if index == 0]
+        spans = [(*cell.span(x), x) for x in verticals if cell.x[0] <= x <= cell.x[-1]]
+        low, high, x = max(spans, key=lambda span: span[1] - span[0], default=(0.0, 0.0, None))
+        if x is None or high - low < min(cell.height / 8, 4 * RESOLUTION):
+            return None
+        return self._line((0, x)).count(period, (low + high) / 2)
+
     def _spread(self, period: int, joined: dict[Cell, list[Cell]]) -> dict[Cell, Count]:
         """Counts for the cells that a line passes through, and for all that can be reached."""
-        counts: dict[Cell, Count] = {}
-        verticals = [x for index, x in self._places[period] if index == 0]
-        for cell in joined:
-            spans = [(*cell.span(x), x) for x in verticals if cell.x[0] < x < cell.x[-1]]
-            low, high, x = max(spans, key=lambda s: s[1] - s[0], default=(0.0, 0.0, None))
-            if x is not None and high - low >= min(cell.height / 4, 4 * RESOLUTION):
-                counts[cell] = self._line((0, x)).count(period, (low + high) / 2)
+        counts = {cell: count for cell in joined if (count := self._count_on_a_line(period, cell))}
         queue = collections.deque(counts)
         while queue:
             cell = queue.popleft()

@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 
 from jaxcycles.bifurcation._equations import Equations, Node, length
 from jaxcycles.bifurcation._multipliers import critical, is_stable
+from jaxcycles.bifurcation._year_map import jacobians_in
 
 Guess = tuple[np.ndarray, np.ndarray]
 """Log densities (years, variables) near a cycle, and the parameter values that go with them."""
@@ -31,6 +32,10 @@ class End(enum.StrEnum):
     TOO_LONG = "stalled: out of steps, so raise max_steps or step"
 
 
+STALLS = (End.NO_SOLUTION, End.TOO_LONG)
+LOOSE_ENDS = (*STALLS, End.UNBOUNDED, End.DEGENERATE)
+
+
 @dataclass(frozen=True)
 class Arc:
     """The cubic that joins two solutions along their tangents, as s runs from 0 to 1."""
@@ -50,6 +55,12 @@ class Arc:
         if s in (0, 1):
             return self.end if s else self.start
         return equations.correct(self.at(s), self.end.z - self.start.z)
+
+    def estimate(self, equations: Equations, s: float) -> Node:
+        """The point at s, taken as a solution."""
+        z, heading = self.at(s), self.at(s + 1e-4) - self.at(s - 1e-4)
+        jets = equations.year_map(*equations.unpack(z))
+        return Node(z, heading / length(heading), jacobians_in(jets))
 
     def crossing(self, place: int, level: float) -> float:
         """The s at which one unknown has this level, which must lie between those at the ends."""

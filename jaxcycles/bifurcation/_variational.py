@@ -16,6 +16,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
 from scipy.integrate import DOP853
 
+from jaxcycles.models._flow import LONGEST_STEP
+
 Jet = Float[Array, "1+variables+parameters variables"]
 """A state, then its derivative by each starting log density, then by each parameter."""
 
@@ -24,8 +26,6 @@ Field = Callable[[Array, Array, Array], Array]
 _STAGES = DOP853.n_stages
 # Row i holds stage i's share in each later stage, in the step, and in the two error estimates.
 _SHARES = np.vstack([DOP853.A, DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES]]).T
-# At rest the steps would grow until they jump over a short season.
-_LONGEST_STEP = 1 / 12
 # Derivatives get a share of the error norm, or they would go unchecked at an equilibrium.
 _DERIVATIVE_WEIGHT = 0.01
 _NEEDS_RUNTIME = re.compile(r"custom_call|stablehlo\.(scatter|sort|fft)")
@@ -80,7 +80,7 @@ def _integrate(field: Field, state: Array, values: Array, tolerance: Array, max_
         accepted = error < 1
         return (
             jnp.where(accepted, t + h, t),
-            jnp.minimum(h * factor, _LONGEST_STEP),
+            jnp.minimum(h * factor, LONGEST_STEP),
             jnp.where(accepted, jet + h * change, jet),
             count + 1,
         )
@@ -89,6 +89,6 @@ def _integrate(field: Field, state: Array, values: Array, tolerance: Array, max_
         t, h, _, count = carry
         return (t < 1) & (h > 1e-14) & (count < max_steps)
 
-    start = (0.0, _LONGEST_STEP / 2, jnp.concatenate([state[None], state_seeds]), 0)
+    start = (0.0, LONGEST_STEP / 2, jnp.concatenate([state[None], state_seeds]), 0)
     t, _, jet, _ = jax.lax.while_loop(unfinished, attempt, start)
     return jnp.where(t < 1, jnp.nan, jet)

@@ -1,0 +1,106 @@
+"""`jaxcycles bifurcate`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxcycles._errors import InputError
+from jaxcycles.cli._models import load_model
+from jaxcycles.cli._options import (
+    Json,
+    ModelArgument,
+    PeakAbove,
+    Seed,
+    Settings,
+    assignments,
+    interval,
+    key_from,
+)
+from jaxcycles.cli._output import check_destination, print_json, save_plot
+
+if TYPE_CHECKING:
+    from jaxcycles.bifurcation import Branch
+
+
+def bifurcate(
+    model: ModelArgument,
+    vary: Annotated[
+        list[str],
+        typer.Option(metavar="NAME=LOW:HIGH", help="A parameter's range. Give one, or two."),
+    ],
+    period: Annotated[
+        list[int] | None,
+        typer.Option(help="A length of cycle to look for. Repeatable. Default: 1 to 5."),
+    ] = None,
+    settings: Settings = None,
+    peak_above: PeakAbove = None,
+    starts: Annotated[
+        int | None, typer.Option(help="Starts of the search for each period. More find more.")
+    ] = None,
+    step: Annotated[float, typer.Option(help="The longest step, as a share of the range.")] = 0.05,
+    max_steps: Annotated[int, typer.Option(help="The most steps each way on a branch.")] = 2000,
+    seed: Seed = 0,
+    out: Annotated[Path | None, typer.Option(help="Write the branches to this CSV.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw the result to this file.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Find a model's cycles and their bifurcations, in one parameter or two."""
+    import jaxcycles as jc
+
+    check_destination(out)
+    check_destination(plot, picture=True)
+    texts = assignments(vary, "--vary")
+    if len(texts) > 2:
+        raise InputError(f"Give --vary once or twice, not {len(texts)} times.")
+    ranges = {name: interval(text, f"--vary {name}") for name, text in texts.items()}
+    chosen, fixed = load_model(model, settings, peak_above)
+    if both := sorted(fixed.keys() & ranges.keys()):
+        raise InputError(f"{both[0]} is given to both --set and --vary. Choose one.")
+    result = jc.bifurcate(
+        chosen,
+        ranges,
+        periods=period or range(1, 6),
+        starts=starts,
+        step=step,
+        max_steps=max_steps,
+        key=key_from(seed),
+    )
+    if out:
+        result.to_pandas().to_csv(out, index=False)
+    if plot:
+        alone = isinstance(result, jc.BifurcationMap) and len(result.periods) == 1
+        save_plot(result.plot(period=result.periods[0]) if alone else result.plot(), plot)
+    extra: dict[str, Any]
+    if isinstance(result, jc.BifurcationMap):
+        branches = result.curves
+        regions = [
+            {"period": p, "exists": a, "stable": b} for p, (a, b) in result._shares().items()
+        ]
+        extra = {"curves": list(map(_describe, branches)), "regions": regions}
+    else:
+        branches = result.branches
+        extra = {"branches": list(map(_describe, branches))}
+    if as_json:
+        points = [
+            {"kind": point.kind, "period": point.period, "parameters": point.parameters}
+            for point in result.points
+        ]
+        print_json({"points": points} | extra)
+    else:
+        print(result)
+    if stalled := sum(branch.stalled for branch in branches):
+        print(f"Warning: {stalled} of {len(branches)} branches stalled early.", file=sys.stderr)
+
+
+def _describe(branch: "Branch") -> dict[str, Any]:
+    return {
+        "kind": branch.kind,
+        "period": branch.period,
+        "closed": branch.closed,
+        "stalled": branch.stalled,
+        "ends": branch.ends,
+        "parameters": branch.parameters,
+        "stable": branch.stable,
+    }

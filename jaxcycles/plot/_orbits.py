@@ -1,0 +1,61 @@
+"""Orbit diagrams and cobwebs."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxcycles._errors import InputError, unknown_name
+from jaxcycles.bifurcation import OrbitDiagram
+from jaxcycles.bifurcation._cobweb import cobweb_lines
+from jaxcycles.models import AbstractModel
+from jaxcycles.plot._style import BLUE, GREY, INK, ORANGE, VERMILION, axes, literal
+
+
+def orbit_diagram(
+    result: OrbitDiagram, ax: Axes | None = None, *, name: str | None = None, log: bool = False
+) -> Axes:
+    """A dot for each kept year of the first recorded quantity, or of the one named.
+
+    A cross on the bottom edge marks each value at which a run failed.
+    """
+    if not isinstance(result, OrbitDiagram):
+        raise InputError("Pass the result of jaxcycles.orbit_diagram(model, vary).")
+    name = name or next(iter(result.records))
+    if name not in result.records:
+        raise unknown_name("quantity", name, result.records)
+    ax = axes(ax, literal(result.parameter), literal(name))
+    records = result.records[name]
+    values = np.repeat(result.values, records[0].size)
+    ax.plot(values, records.ravel(), ".", color=INK, ms=1, mew=0, alpha=0.6, rasterized=True)
+    if (failed := result.values[result.failed.any(axis=1)]).size:
+        edge = ax.get_xaxis_transform()
+        ax.plot(failed, 0 * failed, "x", color=VERMILION, ms=4, transform=edge, label="Failed")
+        ax.legend(frameon=False, loc="upper left")
+    if log:
+        ax.set_yscale("log")
+    return ax
+
+
+def cobweb(
+    model: AbstractModel,
+    ax: Axes | None = None,
+    *,
+    start: float | None = None,
+    years: int = 30,
+    log: bool = False,
+) -> Axes:
+    """Next year's density against this year's, and a run that steps between it and the diagonal.
+
+    The model must have one variable. Its noise, if any, is left out.
+    """
+    now, after, run = cobweb_lines(model, start, years, log)
+    ax = axes(ax, "Density this year", "Density next year", size=(4.8, 4.8))
+    ax.plot(now, now, color=GREY, linewidth=1)
+    ax.plot(now, after, color=BLUE)
+    corners = np.repeat(run, 2)
+    ax.plot(corners[:-1], corners[1:], color=ORANGE, linewidth=0.9)
+    ax.plot(run[0], run[0], "o", color=ORANGE, markersize=4)
+    if log:
+        ax.set(xscale="log", yscale="log")
+    else:
+        ax.set(xlim=(0, now[-1]), ylim=(0, None))
+    return ax
