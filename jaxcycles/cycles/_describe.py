@@ -136,8 +136,9 @@ def _all_statistics(
     density: Float[Array, "runs sites years"], peak_above: float
 ) -> dict[str, Array]:
     runs, sites, years = density.shape
-    at_once = max(1, _CELLS_AT_ONCE // (sites * max(sites, years)))
-    return jax.lax.map(lambda x: _statistics(x, peak_above), density, batch_size=min(at_once, runs))
+    at_once = min(runs, max(1, _CELLS_AT_ONCE // (sites * max(sites, years))))
+    found = jax.lax.map(lambda x: _statistics(x, peak_above), density, batch_size=at_once)
+    return found | {"growth_rates": _series.growth_rates(density)}
 
 
 def _statistics(by_site: Float[Array, "sites years"], peak_above: float) -> dict[str, Array]:
@@ -145,9 +146,9 @@ def _statistics(by_site: Float[Array, "sites years"], peak_above: float) -> dict
     # Leaving zeros out would remove the troughs, and with them the cycle.
     smallest = jnp.nanmin(jnp.where(regional > 0, regional, jnp.nan))
     positive = jnp.where(regional == 0, jnp.nan_to_num(smallest / 2, nan=1.0), regional)
-    logs, growth = jnp.log(positive), _series.growth_rates(by_site)
+    logs = jnp.log(positive)
     threshold = jnp.where(jnp.isnan(peak_above), jnp.nanmean(regional), peak_above)
-    sampled = growth[:: math.ceil(len(growth) / _MOST_SITES)]
+    sampled = _series.growth_rates(by_site[:: math.ceil(len(by_site) / _MOST_SITES)])
     return {
         "density": regional,
         "log_density": logs,
@@ -158,7 +159,6 @@ def _statistics(by_site: Float[Array, "sites years"], peak_above: float) -> dict
         "spectral_period": _series.spectral_period(logs),
         "amplitude": _series.amplitude(positive),
         "s_index": _series.s_index(positive),
-        "growth_rates": growth,
         "peak_above": threshold,
         "phases": phase_codes(regional, threshold),
         "synchrony": synchrony(sampled) if min(sampled.shape) > 1 else jnp.asarray(jnp.nan),

@@ -88,7 +88,7 @@ def read_panel(
         table = frame_table(frame)
     else:
         table = _array_table(source, time)
-        wide = wide or ("sites" if len(table.names) > 2 and abundance is None else None)
+        named["abundance"] = abundance or table.names[1:]
     if len(table.names) == 1 and time is None:
         table = _with_years(table, notes)
 

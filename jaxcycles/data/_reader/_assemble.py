@@ -1,7 +1,7 @@
 """Records into the cube of years, sites and seasons."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -68,10 +68,9 @@ def assemble(
         values = _values.read_covariate(table, column, numbers, notes)
         covariates[name] = cube(values, "mean", placed & ~np.isnan(values))
     panel_values = cube(abundance, duplicates, counted)
-    kept_sites = _without_summaries(panel_values, 1, sites, notes)
-    kept_seasons = sorted(
-        _without_summaries(panel_values, 2, seasons, notes), key=times.__getitem__
-    )
+    kept_sites = _without_summaries(panel_values.mT, "sites", sites.labels, layout, notes)
+    kept_seasons = _without_summaries(panel_values, "seasons", seasons.labels, layout, notes)
+    kept_seasons.sort(key=times.__getitem__)
 
     def arranged(values: np.ndarray) -> np.ndarray:
         return values[:, kept_sites][:, :, kept_seasons]
@@ -90,13 +89,25 @@ def assemble(
     )
 
 
-def _without_summaries(values: np.ndarray, dimension: int, axis: Axis, notes: Notes) -> list[int]:
-    by_label = np.moveaxis(values, dimension, -1).reshape(-1, len(axis.labels))
-    summaries = _values.find_summaries(by_label, axis.labels)
-    for at, reason in summaries.items():
-        kind = "site" if dimension == 1 else "season"
-        notes.warn(f"{quoted(axis.labels[at])} was left out, and is not a {kind}: {reason}.")
-    return [at for at in range(len(axis.labels)) if at not in summaries]
+def _without_summaries(
+    values: np.ndarray, kind: str, labels: Sequence[str], layout: Layout, notes: Notes
+) -> list[int]:
+    """The sites or seasons (the last axis of `values`) that are not totals of the rest."""
+    named = _values.named_summaries(labels)
+    for at in named:
+        notes.warn(f"{quoted(labels[at])} was left out of the {kind}: its name says total or mean.")
+    kept = sorted(set(range(len(labels))) - set(named))
+    if hidden := _values.hidden_summary(values[..., kept].reshape(-1, len(kept))):
+        at, relation = hidden
+        finding = f"{quoted(labels[kept[at]])} is the {relation} of the other {kind}"
+        if layout.picked and layout.wide == kind:
+            notes.warn(
+                f"{finding}, and was left out. To keep it, list all in {option('abundance')}."
+            )
+            del kept[at]
+        else:
+            notes.warn(f"{finding}. It was kept: remove it if it is not one of them.")
+    return kept
 
 
 def _duplicate_error(
@@ -111,10 +122,11 @@ def _duplicate_error(
     census += [quoted(axis.labels[at]) for axis, at in ((sites, site), (seasons, season))
                if len(axis.labels) > 1]  # fmt: skip
     one, other = np.flatnonzero(rows)[[0, -1]]
+    measured = {*layout.abundance, *layout.effort, *layout.covariates.values()}
     differing = [
         column
         for column in range(len(table.names))
-        if column not in layout.abundance and table.cell(one, column) != table.cell(other, column)
+        if column not in measured and table.cell(one, column) != table.cell(other, column)
     ]
     fix = "Remove one"
     if differing:

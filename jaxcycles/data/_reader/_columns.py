@@ -125,10 +125,10 @@ class Guesser:
             and not numbers_rows(column)
         ]
 
-    def abundance(self, wide: str | None) -> list[int]:
+    def abundance(self, wide: str | None, excluded: set[int]) -> list[int]:
         """One column, or those of a wide table whose headings all name seasons or all sites."""
         names = self.table.names
-        candidates = self.measurements()
+        candidates = [column for column in self.measurements() if column not in excluded]
         seasonal = [column for column in candidates if time_of_year(names[column]) is not None]
         if wide and candidates:
             return seasonal if wide == "seasons" and seasonal else candidates

@@ -43,7 +43,9 @@ class Header:
             values = sum(map(is_value, cells))
             titled = not is_value(cells[0]) or years_across(cells)
             if titled and (len(cells) > 1 or width == 1 or at + 1 == len(filled) or not data_rows):
-                named = len(cells) > 1 and (names_time(cells) or years_across(cells))
+                # Beside a year, "T" is a site and "Date" is a line of metadata.
+                dated = any(as_year(x) or vocabulary.DATE_LIKE.fullmatch(x) for x in cells)
+                named = len(cells) > 1 and (years_across(cells) if dated else names_time(cells))
                 hits = self.hits(cells) if len(cells) > 1 or width == 1 else 0
                 if named or (hits and not values):
                     ranked.append((hits + named, len(cells), not values, -at, at))
@@ -70,14 +72,15 @@ def names_time(cells: Sequence[str]) -> bool:
 def years_across(cells: Sequence[str]) -> bool:
     """Whether these headings are mostly years, in steps that counts would not take."""
     years = [year for cell in cells if (year := as_year(cell))]
-    if len(years) < 3 or 2 * len(years) < len(cells):
+    if len(years) < 2 or 2 * len(years) < len(cells):
         return False
     steps = np.diff(years)
-    return bool(((steps > 0).all() or (steps < 0).all()) and np.median(np.abs(steps)) == 1)
+    longest = 5 if len(steps) > 1 else 1
+    return bool(((steps > 0).all() or (steps < 0).all()) and np.median(np.abs(steps)) <= longest)
 
 
 def to_table(
-    source: str, rows: Iterable[Row], header: Header, notes: Notes, separator: str | None = None
+    source: str, rows: Iterable[Row], header: Header, notes: Notes, separator: str = ""
 ) -> Table:
     """The table under the header. `rows` holds no empty row; a sheet has no `separator`."""
     unit = "line" if separator else "row"

@@ -54,7 +54,7 @@ def column_axis(table: Table, columns: Sequence[int], notes: Notes) -> Axis:
         codes, pairs = pd.factorize(codes * len(names) + inner)
         labels = [f"{labels[pair // len(names)]}/{names[pair % len(names)]}" for pair in pairs]
     labels = [tidy(label) for label in labels]
-    return merge_spellings(Axis(codes, labels), [label.casefold() for label in labels], notes)
+    return merge_spellings(Axis(codes, labels), [x.casefold().rstrip(".") for x in labels], notes)
 
 
 def seasons_from_times(times: Times, sites: np.ndarray, notes: Notes) -> Axis:

@@ -1,7 +1,6 @@
 """The role of every column, and which rows are records."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +23,7 @@ class Layout:
 
     Attributes:
         abundance: one column, or one for each label along the axis `wide`.
+        picked: whether those columns were guessed, not named.
         times: None where the years are the columns.
     """
 
@@ -37,6 +37,7 @@ class Layout:
     wide: str | None
     effort: list[int]
     covariates: dict[str, int]
+    picked: bool
 
 
 def filter_rows(table: Table, where: Mapping[str, object], notes: Notes) -> Table:
@@ -70,7 +71,7 @@ def find_layout(
     given = {role: find_all(table, names) for role, names in named.items()}
     _check_roles(table, given)
     taken = {column for columns in given.values() for column in columns}
-    guess = Guesser(table, numbers, taken | {table.find(name) for name in filtered})
+    guess = Guesser(table, numbers, taken)
     abundance, site = list(given["abundance"]), list(given["site"])
     time, season = next(iter(given["time"]), None), next(iter(given["season"]), None)
     region = next(iter(given["region"]), None)
@@ -84,9 +85,9 @@ def find_layout(
     elif wide == "years":
         raise InputError("With the years as columns there is no time column: leave out time.")
     if time is None and wide != "years":
-        time = Guesser(table, numbers, taken).time()
+        time = guess.time()
         guess.taken.add(time)
-    abundance = abundance or guess.abundance(wide)
+    abundance = abundance or guess.abundance(wide, {table.find(name) for name in filtered})
     guess.taken.update(abundance)
     labels = [given["abundance"].get(column) or table.name(column) for column in abundance]
 
@@ -103,6 +104,12 @@ def find_layout(
         labels = short if seasonal and not labelled and len(set(short)) == len(short) else labels
     elif season is None and (season := guess.season()) is not None:
         guess.taken.add(season)
+        if times is not None and _drifts(table, season, times.year):
+            notes.warn(
+                f"No year has two values of {quoted(table.name(season))}, so each has one census. "
+                f"To keep them apart, pass {option('season', table.name(season))}."
+            )
+            season = None
     if (wide == "sites" and site) or (wide == "seasons" and season is not None):
         raise InputError(
             f"The {wide} cannot be both the columns {table.list_names(abundance)} and the values "
@@ -139,7 +146,10 @@ def find_layout(
     _note_roles(
         table, chosen | {"effort": effort, "covariates": [*covariates.values()]}, given, wide, notes
     )
-    return Layout(table, times, site, region, season, abundance, labels, wide, effort, covariates)
+    picked = not given["abundance"]
+    return Layout(
+        table, times, site, region, season, abundance, labels, wide, effort, covariates, picked
+    )
 
 
 def _check_roles(table: Table, given: Mapping[str, Mapping[int, object]]) -> None:
@@ -154,6 +164,12 @@ def _check_roles(table: Table, given: Mapping[str, Mapping[int, object]]) -> Non
             if roles.setdefault(column, role) != role and role not in ("covariates", "region"):
                 name = quoted(table.name(column))
                 raise InputError(f"The column {name} cannot be both {roles[column]} and {role}.")
+
+
+def _drifts(table: Table, season: int, years: np.ndarray) -> bool:
+    """Whether a column of seasons only says when each year's one census fell."""
+    codes, labels = table.distinct(season)
+    return len(labels) > 1 and pd.Series(codes).groupby(years).nunique().max() == 1
 
 
 def _sites_of_rows(guess: Guesser) -> list[int]:
@@ -174,9 +190,9 @@ def _records(
 ) -> tuple[Table, Times | None]:
     """The table without its totals, units, footnotes and repeated headers."""
 
-    def matching(column: int, test: object) -> np.ndarray:
+    def matching(column: int, test: Callable[[str], bool]) -> np.ndarray:
         codes, texts = table.distinct(column)
-        return np.fromiter(map(test, texts), bool, len(texts))[codes]  # type: ignore[call-overload]
+        return np.fromiter(map(test, texts), bool, len(texts))[codes]
 
     def is_total(text: str) -> bool:
         return text[:1].isalpha() and is_called(text, vocabulary.SUMMARY - {"all"})
@@ -202,7 +218,7 @@ def _records(
         if time is None:
             # Without a time to go by, a row is a record unless it has no cell under any year.
             for column in abundance:
-                counted |= matching(column, lambda text: bool(re.search(r"\S", text)))
+                counted |= matching(column, bool)
         if (skipped := untimed & ~counted).any() and not skipped.all():
             notes.add(f"Skipped what is not a record: {table.places(skipped)}.")
             table, times = table.keep(~skipped), times and times.keep(~skipped)

@@ -20,6 +20,12 @@ _GROUPED = {
 _OTHER = {".": ",", ",": "."}
 
 
+def unmistakable(number: float) -> str:
+    """A number as text that cannot be taken for grouped thousands."""
+    text = repr(number)
+    return text + "0" if _EITHER.fullmatch(text) else text
+
+
 def _to_float(text: str, mark: str) -> float | None:
     """The number that `text` is where `mark` is the decimal mark."""
     text = text.replace("\u2212", "-")
@@ -94,6 +100,10 @@ class Numbers:
             except ValueError:
                 pass
         numbers = [_to_float(text, mark) for text in texts]
+        if table.separator == "":
+            # A sheet's true numbers have points, beside text that may have commas.
+            pairs = zip(numbers, texts, strict=True)
+            numbers = [_to_float(text, _OTHER[mark]) if x is None else x for x, text in pairs]
         if None in numbers:
             text = texts[at := numbers.index(None)]
             problem = "is not a number"
@@ -113,18 +123,19 @@ class Numbers:
         if written == "." and table.separator is None:
             return "."
         if not self._file_mark:
-            columns = range(min(len(table.names), 200))
+            # A sheet's true numbers say nothing of how its text was typed.
+            columns = range(min(len(table.names), 200) if table.separator else 0)
             cells = (cell for each in columns for cell in table.sample(each) if is_value(cell))
             self._file_mark.append(_evident_mark(cells))
-        if self._file_mark[0]:
-            return self._file_mark[0]
-        if table.separator == "," or (written == "." and table.separator != ";"):
-            return "."
-        choice = f"Pass {option('decimal', '.')} or {option('decimal', ',')}"
+        if self._file_mark[0] or table.separator == ",":
+            return self._file_mark[0] or "."
         # Small whole numbers among them are what grouped thousands would look like.
         if any(text.isdigit() and text.strip("0") for text in texts):
             row = (table.distinct(column)[0] == at).argmax()
+            choice = f"Pass {option('decimal', '.')} or {option('decimal', ',')}"
             raise table.error(row, column, f"may hold decimals or thousands. {choice}.")
+        if written == "." and table.separator != ";":
+            return "."
         self.notes.warn(
             f"Numbers such as {quoted(texts[at])} in {quoted(table.name(column))} were read as "
             f"decimals. If they are thousands, pass {option('decimal', _OTHER[written])}."

@@ -22,7 +22,7 @@ class Table:
         source: what messages call the file.
         names: "" for a column without a heading.
         lines: each row's place in the source, which counts in `unit`s.
-        separator: what separated the cells, if they came from text.
+        separator: what separated the cells of a text, "" for a sheet, and None for a data frame.
     """
 
     source: str

@@ -9,7 +9,7 @@ from itertools import chain, islice
 
 from jaxcycles._errors import InputError
 from jaxcycles.data._reader._grid import PREVIEW_ROWS, Header, Row, names_time, to_table
-from jaxcycles.data._reader._messages import Notes, check_size, listed, option
+from jaxcycles.data._reader._messages import MAX_CELLS, Notes, check_size, listed, option
 from jaxcycles.data._reader._table import Table
 from jaxcycles.data._reader._vocabulary import is_value
 
@@ -22,6 +22,7 @@ _MARKS = (
 )
 # A spreadsheet's #N/A is a cell. Excel's "sep=;" and a Markdown fence are not.
 _COMMENT = re.compile(r'\s*("?#(?!N/A|DIV/0|VALUE!|REF!|NUM!)|"?sep=.\W*$|```|//|%\s)')
+_STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
 _NUMBERED = re.compile(r'\s*"?#\d')
 
 
@@ -29,7 +30,9 @@ def read_text(
     source: str, raw: bytes, header: Header, encoding: str | None, decimal: str | None, notes: Notes
 ) -> Table:
     """The table in a text file."""
-    encoding = encoding or _detect_encoding(source, raw, notes)
+    if encoding is None:
+        raw = _mend_utf8(raw, notes)
+        encoding = _detect_encoding(source, raw, notes)
     line_count = _count_lines(source, raw, encoding)
 
     def lines() -> Iterator[str]:
@@ -45,10 +48,11 @@ def read_text(
 
     sample = [line for line in opening if not is_comment(line)][:PREVIEW_ROWS]
     separator = _detect_separator(source, sample, decimal)
+    if separator != " ":
+        check_size(source, line_count + raw.count(separator.encode()))
+    elif sample:
+        check_size(source, line_count * len(sample[len(sample) // 2].split(maxsplit=MAX_CELLS)))
     preview = list(_rows(source, sample, separator, cut_short=True))
-    width = sorted(len(cells) for _, cells in preview)[len(preview) // 2] if preview else 0
-    if len(opening) > PREVIEW_ROWS:
-        check_size(source, line_count * width)
     notes.sentences.insert(
         0, f"Read {source} as {encoding} text, separated by {_SEPARATORS[separator]}."
     )
@@ -85,6 +89,18 @@ def _commented_header(
     return []
 
 
+def _mend_utf8(raw: bytes, notes: Notes) -> bytes:
+    """UTF-8 into which a few Western bytes were pasted, as UTF-8 throughout."""
+    if b"\0" in raw or _decodes(raw, "UTF-8"):
+        return raw
+    text = raw.decode(errors="surrogateescape")
+    mended, strays = _STRAY_BYTE.subn(lambda byte: chr(ord(byte[0]) - 0xDC00), text)
+    if len(raw) - len(text) < 2 * strays and not raw.startswith(codecs.BOM_UTF8):
+        return raw
+    notes.add(f"Bytes that are not UTF-8 ({strays}) were read as Latin-1.")
+    return mended.encode()
+
+
 def _detect_encoding(source: str, raw: bytes, notes: Notes) -> str:
     for marks, encoding in _MARKS:
         if raw.startswith(marks):
@@ -99,12 +115,14 @@ def _detect_encoding(source: str, raw: bytes, notes: Notes) -> str:
         return "UTF-8"
     guess = "Windows-1252" if _decodes(raw, "Windows-1252") else "Latin-1"
     # Western accents stand among ASCII letters; detectors misjudge the few that a table has.
-    if re.search(rb"[\x80-\xff]{4}", raw):
+    western = not re.search(rb"[\x80-\xff]{4}", raw)
+    if not western:
         import charset_normalizer
 
         best = charset_normalizer.from_bytes(raw).best()
         guess = best.encoding if best else guess
-    notes.add(f"The encoding is a guess: if names look wrong, pass {option('encoding')}.")
+    tell = notes.add if western else notes.warn
+    tell(f"The encoding, {guess}, is a guess: if names look wrong, pass {option('encoding')}.")
     return guess
 
 
@@ -139,7 +157,9 @@ def _detect_separator(source: str, sample: list[str], decimal: str | None) -> st
         rows = [cells for line in records for _, cells in _rows(source, [line], separator)]
         if 3 * sum(len(cells) > 1 for cells in rows) < max(len(rows), 1):
             return -1
-        return sum(is_value(cell) for cells in rows for cell in cells)
+        # A comma at the edge of a cell is a separator that was missed.
+        missed = sum("," in (cell[:1], cell[-1:]) for cells in rows for cell in cells)
+        return max(0, sum(is_value(cell) for cells in rows for cell in cells) - missed)
 
     scores = {separator: score(separator) for separator in _SEPARATORS}
     if decimal == "," and not any('"' in line for line in records):

@@ -110,20 +110,21 @@ def read_covariate(table: Table, column: int, numbers: Numbers, notes: Notes) ->
     return values[:, None]
 
 
-def find_summaries(values: np.ndarray, labels: Sequence[str]) -> dict[int, str]:
-    """The columns of `values` that are a total or a mean of the others, each with the evidence."""
-    found = {
-        at: "by its name it is a total or a mean"
+def named_summaries(labels: Sequence[str]) -> list[int]:
+    """The labels that say that they are a total or a mean of the others."""
+    found = [
+        at
         for at, label in enumerate(labels)
         if vocabulary.is_called(label, vocabulary.SUMMARY)
         or vocabulary.mentions(label, vocabulary.TOTAL - {"tot", "sum"})
-    }
-    if len(found) == len(labels):
-        found = {}
-    parts = np.array([at for at in range(len(labels)) if at not in found])
-    if len(parts) < 3:
-        return found
-    values = values[:, parts]
+    ]
+    return found if len(found) < len(labels) else []
+
+
+def hidden_summary(values: np.ndarray) -> tuple[int, str] | None:
+    """The column of `values` that is the "sum" or the "mean" of the others, if there is one."""
+    if values.shape[1] < 3:
+        return None
     seen = ~np.isnan(values)
     totals = np.nansum(values, axis=1, keepdims=True)
     others = np.maximum(seen.sum(axis=1, keepdims=True) - 1, 1)
@@ -133,6 +134,8 @@ def find_summaries(values: np.ndarray, labels: Sequence[str]) -> dict[int, str]:
     for kind, divisor, rows in (("sum", 1, 3), ("mean", others, 8)):
         fits = np.abs((totals - values) / divisor - values) <= _ROUNDING * values
         matches = (fits | ~seen).all(axis=0) & (telling.sum(axis=0) >= rows)
+        # People put a total at either end.
+        matches[1:-1] &= kind == "sum"
         if matches.sum() == 1:
-            return found | {int(parts[matches.argmax()]): f"it is the {kind} of the others"}
-    return found
+            return int(matches.argmax()), kind
+    return None

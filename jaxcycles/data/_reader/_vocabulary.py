@@ -26,7 +26,7 @@ EFFORT = _set("effort trapnights trapnight trapdays traps ntraps nights tn")
 ROW_NUMBER = _set("id row rownames index unnamed record")
 GROUP = _set("species sp spp taxon sex age stage espece art variable")
 TOTAL = _set("total totals totalt totaux tot subtotal sum summe summa gesamt yhteensa")
-SUMMARY = TOTAL | _set("mean average avg median moyenne all overall pooled")
+SUMMARY = TOTAL | _set("mean average avg median moyenne all allsites overall pooled")
 LOG = _set("log logs ln logged logn lnn lognt lnnt logdensity logabundance logcount")
 _QUALIFIERS = _set(
     "id name code no nr of the grand all sites regional "

@@ -19,6 +19,7 @@ from jaxcycles.data._reader._grid import (
     years_across,
 )
 from jaxcycles.data._reader._messages import MAX_BYTES, Notes, check_size, listed, option, quoted
+from jaxcycles.data._reader._numbers import unmistakable
 from jaxcycles.data._reader._table import Table
 from jaxcycles.data._reader._vocabulary import fold, is_value
 
@@ -117,7 +118,9 @@ def _rows(sheet: Any, formulas: Any = None) -> Iterator[Row]:
             for pair in zip(rows, formulas.iter_rows(values_only=True), strict=True)
         )
     for number, values in enumerate(rows, 1):
-        cells = ["" if value is None else str(value) for value in values]
+        cells = [
+            unmistakable(x) if isinstance(x, float) else "" if x is None else str(x) for x in values
+        ]
         while cells and not cells[-1].strip():
             cells.pop()
         if cells:

@@ -1,0 +1,64 @@
+import datetime
+import io
+import zipfile
+
+import openpyxl
+import pytest
+
+import jaxcycles as jc
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+COUNTS = [["year", "voles"], [2001, 1.125], [2002, 7]]
+
+
+def workbook(**sheets):
+    book, file = openpyxl.Workbook(write_only=True), io.BytesIO()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(file)
+    return file.getvalue()
+
+
+def test_the_sheet_and_the_header_are_found(read):
+    shifted = [["Vole survey"], [], *([None, *row] for row in COUNTS)]
+    panel = read(workbook(empty=[], about=[["Counted by us"], ["since", 2001]], data=shifted))
+    assert panel.abundance.ravel().tolist() == [1.125, 7]
+    assert 'sheet "data"' in panel.notes[0]
+
+
+def test_several_sheets_are_told_apart_by_name_or_by_column(read):
+    book = workbook(rodents=COUNTS, birds=[["year", "owls"], [2001, 3]])
+    with pytest.raises(jc.InputError, match=r'--sheet.*"rodents", "birds"'):
+        read(book)
+    assert read(book, sheet="Birds").name == "owls"
+    assert read(book, abundance="voles").name == "voles"
+    with pytest.raises(jc.InputError, match='Unknown sheet "fish"'):
+        read(book, sheet="fish")
+
+
+def test_dates_and_numbers_typed_as_text(read):
+    rows = [["date", "n"], [datetime.date(2001, 6, 4), "12,5"], [datetime.date(2002, 6, 9), 1.125]]
+    panel = read(workbook(data=rows))
+    assert (panel.seasons, panel.abundance.ravel().tolist()) == (("June",), [12.5, 1.125])
+
+
+def test_text_that_may_be_thousands_is_not_guessed(read):
+    with pytest.raises(jc.InputError, match=r'sheet "data", row 3.*decimals or thousands'):
+        read(workbook(data=[["year", "n"], [2001, 269], [2002, "1.475"]]))
+
+
+def test_a_formula_without_a_value_is_not_missing(read):
+    with pytest.raises(jc.InputError, match=r"row 4.*formula without a value"):
+        read(workbook(data=[*COUNTS, [2003, "=B2+B3"]]))
+
+
+def test_damaged_workbooks(read):
+    other = io.BytesIO()
+    with zipfile.ZipFile(other, "w") as archive:
+        archive.writestr("content.xml", "<a/>")
+    for content in (workbook(data=COUNTS)[:300], other.getvalue()):
+        with pytest.raises(jc.InputError, match="damaged"):
+            read(content)
