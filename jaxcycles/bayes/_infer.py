@@ -74,8 +74,8 @@ def infer(
         warmup: steps of each chain that tune the sampler and are not kept.
         draws: steps of each chain to keep. The default is 1,000, doubled up to twice if R-hat or
             the effective sample size asks for it.
-        target_accept: the acceptance rate to tune the step size to. The default is 0.8, with the
-            step halved up to three times if there is a divergence.
+        target_accept: the acceptance rate to tune the step size to. The default is 0.8, or 0.9 in a
+            state-space model, with the step halved up to three times if there is a divergence.
         progress: whether to show a progress bar on stderr.
     """
     key = check_key(key)

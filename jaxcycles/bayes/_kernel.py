@@ -9,16 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import biject_to
 from numpyro.infer import hmc_util
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from jaxcycles.bayes._metric import Metric
+from jaxcycles._one_kernel import COMPILER_OPTIONS, fits_one_kernel, in_one_kernel
+from jaxcycles.bayes._metric import Metric, diagonal_metric
 from jaxcycles.bayes._problem import AbstractProblem, Draw
 
 BLOCK = 25
 MAX_DEPTH = 10
+_UNKNOWN = np.float64(1e30)
 _STATS = ("lp", "energy", "acceptance_rate", "diverging", "n_steps", "tree_depth", "step_size")
 
 
@@ -78,15 +81,26 @@ class Kernel:
         start = jax.device_get(_unconstrain(shape, self._arrays, given))
         self._shape = shape._replace(sites=tuple((name, x.shape) for name, x in start.items()))
         self.start = np.concatenate([x.ravel() for x in start.values()])
+        self._rank, self._block = problem.rank, None
+
+    def run(
+        self, chain: Chain, metric: Metric, tuning: Tuning, seed: np.int64
+    ) -> tuple[Chain, dict[str, Array]]:
+        """The chain after `BLOCK` steps, and a record of each. It may be called from any thread."""
+        if self._block is None:
+            self._block = _block.lower(
+                self._shape, self._arrays, chain, metric, tuning, seed
+            ).compile()
+        return self._block(self._arrays, chain, metric, tuning, seed)
 
     def energy(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Minus the log posterior density, and its gradient."""
-        return jax.device_get(_energy(self._shape, self._arrays, position))
-
-    def compile_block(self, *arguments: Any) -> Callable[..., tuple[Chain, dict[str, Array]]]:
-        """`run(chain, metric, tuning, seed)`, which takes `BLOCK` steps, for arguments like these."""
-        compiled = _block.lower(self._shape, self._arrays, *arguments).compile()
-        return functools.partial(compiled, self._arrays)
+        """Minus the log posterior density, and its gradient; infinity where it is undefined."""
+        # A step too short to move, from an energy too high to stay at, is accepted if it can be.
+        # Running the block so saves compiling the model a second time.
+        chain = Chain(position, _UNKNOWN, np.zeros_like(position), fresh_averaging(1.0))
+        metric = diagonal_metric(np.ones_like(position), self._rank)
+        moved = jax.device_get(self.run(chain, metric, Tuning(1e-30, 0.0, 1), np.int64(0))[0])
+        return np.where(moved.potential < _UNKNOWN, moved.potential, np.inf), moved.gradient
 
     def draws(self, positions: np.ndarray, key: PRNGKeyArray) -> dict[str, np.ndarray]:
         """The kept sites for positions of shape (chains, draws, size)."""
@@ -120,10 +134,26 @@ def _unconstrain(shape: _Shape, arrays: list, given: Draw) -> Draw:
 @_compiled
 def _energy(shape: _Shape, arrays: list, position: Array) -> tuple[Array, Array]:
     problem = shape.problem(arrays)
+
+    def potential(position: Array) -> Array:
+        return potential_energy(problem, (), {}, problem.bend(shape.split(position)))
+
     with numpyro.validation_enabled(False):
-        return jax.value_and_grad(lambda x: potential_energy(problem, (), {}, shape.split(x)))(
-            position
-        )
+        return jax.value_and_grad(potential)(position)
+
+
+def _energy_function(shape: _Shape, arrays: list, example: Array) -> Callable:
+    """`_energy` of a position alone, as one kernel if the problem asks for that and allows it."""
+    if shape.problem(arrays).one_kernel:
+        # XLA aborts if it finds that a kernel has no use for an argument, so there is just one.
+        packed, unpack = ravel_pytree(arrays)
+
+        def energy(packed: Array, position: Array) -> tuple[Array, Array]:
+            return _energy(shape, unpack(packed), position)
+
+        if fits_one_kernel(energy, packed, example):
+            return functools.partial(in_one_kernel, energy, packed)
+    return functools.partial(_energy, shape, arrays)
 
 
 @_compiled
@@ -131,25 +161,31 @@ def _draws(shape: _Shape, arrays: list, positions: Array, key: PRNGKeyArray) -> 
     problem = shape.problem(arrays)
 
     def one(position: Array, key: PRNGKeyArray) -> Draw:
-        sites = constrain_fn(problem, (), {}, shape.split(position), return_deterministic=True)
+        free = problem.bend(shape.split(position))
+        sites = constrain_fn(problem, (), {}, free, return_deterministic=True)
         return problem.complete({n: x for n, x in sites.items() if not n.startswith("_")}, key)
 
     return jax.vmap(one)(positions, jax.random.split(key, len(positions)))
 
 
-@_compiled
+# Each core has a chain of its own already, so no operation is split among them.
+@functools.partial(
+    _compiled,
+    compiler_options=COMPILER_OPTIONS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+)
 def _block(
     shape: _Shape, arrays: list, chain: Chain, metric: Metric, tuning: Tuning, seed: Array
 ) -> tuple[Chain, dict[str, Array]]:
+    energy = _energy_function(shape, arrays, chain.position)
+
     @jax.custom_jvp
     def potential(whitened: Array) -> Array:
-        return _energy(shape, arrays, metric.position(whitened))[0]
+        return energy(metric.position(whitened))[0]
 
     @potential.defjvp
-    def reuse_gradient(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        # `_energy` has been traced and differentiated already, which is the slow part for a flow.
+    def with_gradient(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         position, direction = jax.jvp(metric.position, primals, tangents)
-        value, gradient = _energy(shape, arrays, position)
+        value, gradient = energy(position)
         return value, gradient @ direction
 
     kinetic = hmc_util.euclidean_kinetic_energy

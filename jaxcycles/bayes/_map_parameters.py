@@ -160,7 +160,9 @@ def _own_parameters(
         for name, declaration in declared.items():
             source, value = sources[name + suffix], float(part.parameters[name])
             prior = default_prior(declaration, value, scale.log_density, width)
-            own[source] = scale.noise_prior() if is_noise_level(name) else (prior, declaration.range)
+            own[source] = (
+                scale.noise_prior() if is_noise_level(name) else (prior, declaration.range)
+            )
             power = {"density": 1, "1/density": -1, None: 0}[declaration.units]
             starts[source] = math.exp(power * scale.log_density) if power else value
     return own, starts

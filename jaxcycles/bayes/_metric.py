@@ -36,12 +36,10 @@ class Metric(NamedTuple):
         return x + ((x @ self.directions.T) * (by - 1)) @ self.directions
 
 
-def first_metric(gradients: np.ndarray, rank: int) -> Metric:
-    """A cautious diagonal metric, from the gradient at each chain's start."""
-    size = gradients.shape[-1]
-    rank = min(rank, size)
-    scale = 1 / np.sqrt(1 + np.abs(gradients).mean(axis=0))
-    return Metric(scale, np.zeros((rank, size)), np.ones(rank))
+def diagonal_metric(scale: np.ndarray, rank: int) -> Metric:
+    """A metric with no correlations yet, and room for `rank` directions of them."""
+    rank = min(rank, len(scale))
+    return Metric(scale, np.zeros((rank, len(scale))), np.ones(rank))
 
 
 def learn_metric(positions: np.ndarray, gradients: np.ndarray, previous: Metric) -> Metric:

@@ -31,9 +31,15 @@ class Observations(eqx.Module):
     """
 
     kind: str = eqx.field(static=True)
-    abundance: Float[np.ndarray, " observations"]
-    log_effort: Float[np.ndarray, " observations"]
+    abundance: Float[np.ndarray, "..."]
+    log_effort: Float[np.ndarray, "..."]
     limit: np.ndarray | None
+
+    def spread(self, sampled: np.ndarray) -> "Observations":
+        """These in the true cells of an array, with an abundance and effort of 1 in the others."""
+        abundance, log_effort = np.ones(sampled.shape), np.zeros(sampled.shape)
+        abundance[sampled], log_effort[sampled] = self.abundance, self.log_effort
+        return Observations(self.kind, abundance, log_effort, self.limit)
 
     def distribution(self, log_density: Array, values: Mapping[str, Any]) -> Distribution:
         """The distribution of the abundances, given the true log density behind each."""

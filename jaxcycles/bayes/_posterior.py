@@ -126,7 +126,9 @@ class Posterior(Plottable):
         kept = {name: values[name][None] for name in self._groups["posterior"] if name in values}
         # Observations have a year and a site too, which cannot share a dataset with those axes.
         drawn = labelled(kept, layout)  # type: ignore[arg-type]
-        return drawn.merge(by_observation(data[None], layout).drop_vars(drawn.dims, errors="ignore"))
+        return drawn.merge(
+            by_observation(data[None], layout).drop_vars(drawn.dims, errors="ignore")
+        )
 
     def forecast(self, years: int, *, key: PRNGKeyArray, level: float = 0.95) -> "Forecast":
         """True densities in the years after the data: one run, with noise, from each draw."""
@@ -176,7 +178,9 @@ class Posterior(Plottable):
         """The probability of overcompensation in "all" years or by phase; empty for a flow."""
         model = self._problem.model
         if isinstance(model, PhaseDependent):
-            return {group: self.probability_of_overcompensation(phase=group) for group in model.maps}
+            return {
+                group: self.probability_of_overcompensation(phase=group) for group in model.maps
+            }
         is_map = isinstance(model, AbstractLaggedModel)
         return {"all": self.probability_of_overcompensation()} if is_map else {}
 

@@ -64,7 +64,9 @@ def parse_prior(text: str) -> Distribution:
         raise InputError(f'The prior "{text}" needs its low end below its high end.')
     prior = kind(**arguments)
     if call["low"] is not None:
-        low, high = (_number(end, text) if end.strip() else None for end in call.group("low", "high"))
+        low, high = (
+            _number(end, text) if end.strip() else None for end in call.group("low", "high")
+        )
         if not isinstance(prior, TRUNCATABLE) or (None not in (low, high) and low >= high):  # type: ignore[operator]
             raise InputError(
                 f'Cannot truncate "{text}": T[low, high] needs low < high, and a Normal, Cauchy, '

@@ -31,6 +31,8 @@ class AbstractProblem(eqx.Module):
         fixed: the value of every other one.
         jitter: the SD of the chains' starts around `start`, on the unconstrained scale.
         rank: how many directions of correlation the sampler's metric may learn.
+        target_accept: the acceptance rate that the step size is tuned to by default.
+        one_kernel: whether the sampler should try to compile the gradient as one function.
     """
 
     model: AbstractModel
@@ -39,6 +41,8 @@ class AbstractProblem(eqx.Module):
 
     jitter: ClassVar[float] = 0.5
     rank: ClassVar[int] = 32
+    target_accept: ClassVar[float] = 0.8
+    one_kernel: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self) -> None:
@@ -59,6 +63,14 @@ class AbstractProblem(eqx.Module):
     def start(self) -> Mapping[str, Any]:
         """Values that chains start near. A site left out starts at 0 on the unconstrained scale."""
         return {}
+
+    def bend(self, straight: Draw) -> Draw:
+        """Each site's unconstrained value, from the coordinates that the sampler moves in.
+
+        A model whose posterior is curved in a known way can straighten it here. The map must
+        preserve volume, and `start` is taken to be in the sampler's coordinates.
+        """
+        return straight
 
     def model_at(self, values: Mapping[str, Any]) -> AbstractModel:
         """The model with those of its parameters that are among `values`."""

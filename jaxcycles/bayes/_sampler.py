@@ -22,12 +22,11 @@ from jaxcycles.bayes._kernel import (
     fresh_averaging,
     tuned_step,
 )
-from jaxcycles.bayes._metric import Metric, first_metric, learn_metric
+from jaxcycles.bayes._metric import Metric, diagonal_metric, learn_metric
 from jaxcycles.bayes._problem import AbstractProblem
 
 Arrays = dict[str, np.ndarray]
 
-_TARGET_ACCEPT = 0.8
 _DRAWS = (1000, 2000, 4000)
 _HALVINGS = 3
 _HOPELESS_R_HAT = 1.1
@@ -61,12 +60,14 @@ def sample(
     windows = _windows(math.ceil(warmup / BLOCK))
     total = chains * BLOCK * (sum(windows) + math.ceil(counts[0] / BLOCK))
     with (
-        tqdm(total=total, desc="Compiling", unit=" draws", disable=not progress, leave=False) as bar,
+        tqdm(
+            total=total, desc="Compiling", unit=" draws", disable=not progress, leave=False
+        ) as bar,
         ThreadPoolExecutor(min(chains, _cores())) as pool,
     ):
         team = _Team(problem, key, chains, pool, bar)
         bar.set_description("Warming up")
-        step_size = team.warm_up(windows, target_accept or _TARGET_ACCEPT)
+        step_size = team.warm_up(windows, target_accept or problem.target_accept)
         bar.set_description("Sampling")
         patience = _HALVINGS if target_accept is None else 0
         halvings, parts, stage = 0, [], 0
@@ -105,11 +106,8 @@ class _Team:
         self._streams = np.random.default_rng(np.asarray(jax.random.key_data(key))).spawn(size)
         starts = [_find_start(self.kernel, problem, stream) for stream in self._streams]
         positions, potentials, gradients = map(np.stack, zip(*starts, strict=True))
-        metric = first_metric(gradients, problem.rank)
+        metric = diagonal_metric(1 / np.sqrt(1 + np.abs(gradients).mean(axis=0)), problem.rank)
         self._place(metric, positions, potentials, gradients, step_size=0.25)
-        self._block = self.kernel.compile_block(
-            self._chains[0], metric, Tuning(0.0, 0.0, MAX_DEPTH), np.int64(0)
-        )
 
     def warm_up(self, windows: list[int], target_accept: float) -> float:
         """Learn the metric after each window but the last, and return the step size."""
@@ -123,7 +121,9 @@ class _Team:
                 positions = self.metric.position(seen["position"][:, travelling:])
                 gradients = self.metric.gradient(seen["gradient"][:, travelling:])
                 metric = learn_metric(positions, gradients, self.metric)
-                self._place(metric, positions[:, -1], -seen["lp"][:, -1], gradients[:, -1], step_size)
+                self._place(
+                    metric, positions[:, -1], -seen["lp"][:, -1], gradients[:, -1], step_size
+                )
         return step_size
 
     def run(self, blocks: int, tuning: Tuning, give_up: bool = False) -> Arrays | None:
@@ -135,7 +135,7 @@ class _Team:
             for seed in seeds:
                 if stop.is_set():
                     break
-                chain, record = self._block(chain, metric, tuning, seed)
+                chain, record = self.kernel.run(chain, metric, tuning, seed)
                 records.append({name: np.asarray(x)[None] for name, x in record.items()})
                 with self._bar.get_lock():
                     self._bar.update(BLOCK)
@@ -174,8 +174,8 @@ def _find_start(
     kernel: Kernel, problem: AbstractProblem, stream: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The best of a few random points near the start, looking nearer and further if none will do."""
-    for spread in problem.jitter * np.array([1, 0.1, 2, 4, 4, 8, 8, 8]):
-        points = kernel.start + spread * stream.standard_normal((8, len(kernel.start)))
+    for spread in problem.jitter * np.array([1, 1, 0.1, 2, 2, *[4] * 8, *[8] * 8]):
+        points = kernel.start + spread * stream.standard_normal((3, len(kernel.start)))
         tried = [(point, *kernel.energy(point)) for point in points]
         usable = [each for each in tried if np.isfinite(each[1]) and np.isfinite(each[2]).all()]
         if usable:

@@ -1,6 +1,6 @@
 """A map of latent log densities, which are seen with error."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -14,17 +14,18 @@ from jaxcycles.bayes._guide import Rough, deviation
 from jaxcycles.bayes._map_problem import AbstractMapProblem
 from jaxcycles.bayes._observation import Observations
 from jaxcycles.bayes._problem import Draw
+from jaxcycles.models._map import is_noise_level
+
+_NOT_IN_THE_SUM = ("sigma_obs", "sigma_year")
 
 
 class Plots(eqx.Module):
     """Sites that observe their region's density, each with its own lasting factor.
 
     Attributes:
-        of_observation: each observation's plot.
         membership: 1 where a plot is in a region, and 0 elsewhere.
     """
 
-    of_observation: Int[np.ndarray, " observations"]
     membership: Float[np.ndarray, "plots regions"]
     rough: Rough
 
@@ -41,7 +42,8 @@ class StateSpace(AbstractMapProblem):
     a wide normal prior around `log_scale`.
 
     Attributes:
-        cell: each observation's flat index into (years, places, seasons).
+        observations: the whole panel, with a harmless value in each cell that is not `sampled`.
+        cell: the flat index of each cell that is.
         begun: whether a place has had its first census.
         linked: whether a log density follows from others.
         wide: the SD of the wide prior.
@@ -49,6 +51,7 @@ class StateSpace(AbstractMapProblem):
     """
 
     observations: Observations
+    sampled: Bool[np.ndarray, "years sites seasons"]
     cell: Int[np.ndarray, " observations"]
     rough: Rough
     plots: Plots | None
@@ -57,6 +60,9 @@ class StateSpace(AbstractMapProblem):
     wide: np.ndarray
     seasons: tuple[str, ...] = eqx.field(static=True)
     census: int = eqx.field(static=True)
+
+    target_accept: ClassVar[float] = 0.9
+    one_kernel: ClassVar[bool] = True
 
     def __call__(self) -> None:
         values = self.sample_priors()
@@ -78,16 +84,32 @@ class StateSpace(AbstractMapProblem):
             rough = self.plots.rough
             z = _coordinates("_plot_effect", rough.value.shape)
             effects, own = deviation(z, values["sigma_plot"], rough.precision(values), rough.value)
-            values["plot_effect"] = numpyro.deterministic("plot_effect", self.plots.centred(effects))
+            values["plot_effect"] = numpyro.deterministic(
+                "plot_effect", self.plots.centred(effects)
+            )
             log_prior += own
         numpyro.factor("_latent", log_prior)
-        numpyro.sample("abundance", self._distribution(values), obs=self.observations.abundance)
+        # Masking is quicker than picking out the cells, which would need a scatter in the gradient.
+        seen = self._distribution(values).mask(self.sampled)
+        numpyro.sample("abundance", seen, obs=self.observations.abundance)
+
+    def bend(self, straight: Draw) -> Draw:
+        """With one lognormal observation of each density, only the sum of its two variances is well
+        known, which makes an L of the logs. The sampler moves in the log ratio and the log total."""
+        noise = [name for name in straight if is_noise_level(name) and name not in _NOT_IN_THE_SUM]
+        if self.plots or "sigma_obs" not in straight or not noise:
+            return straight
+        least_ratio = -jax.nn.logsumexp(-2 * jnp.stack([straight[name] for name in noise]))
+        error = straight["sigma_obs"] - jax.nn.softplus(least_ratio) / 2
+        return straight | {"sigma_obs": error} | {name: straight[name] + error for name in noise}
 
     def log_likelihood(self, draw: Draw) -> Array:
-        return self._distribution(self.fixed | draw).log_prob(self.observations.abundance)
+        distribution = self._distribution(self.fixed | draw)
+        return distribution.log_prob(self.observations.abundance).ravel()[self.cell]
 
     def replicate(self, draw: Draw, key: PRNGKeyArray) -> Array:
-        return self.observations.replicate(self._behind(draw), self.fixed | draw, key)
+        drawn = self.observations.replicate(self._behind(draw), self.fixed | draw, key)
+        return drawn.ravel()[self.cell]
 
     def forecast(self, draw: Draw, key: PRNGKeyArray, years: int) -> Array:
         known = draw["log_density"][..., self.census]
@@ -140,7 +162,9 @@ class StateSpace(AbstractMapProblem):
         }
         if self.year_effects:
             given["year_z"] = _coordinates("_year_effect", self.regional.shape)
-        censuses, effects, log_prior = jax.lax.scan(step, self.blank_memory(self.log_scale), given)[1]
+        censuses, effects, log_prior = jax.lax.scan(step, self.blank_memory(self.log_scale), given)[
+            1
+        ]
         if self.year_effects:
             # An effect takes the year in which its growth starts. The first step's acts on nothing,
             # so it is a draw from the prior, as that of the last year should be.
@@ -165,18 +189,15 @@ class StateSpace(AbstractMapProblem):
         return jnp.where(defined, log_density, jnp.nan)
 
     def _behind(self, values: Draw) -> Array:
-        """The true log density behind each observation."""
-        behind = _take(values["log_density"].ravel(), self.cell)
+        """The true log density behind each cell of the panel."""
+        behind = jnp.where(self.rough.count > 0, values["log_density"], 0.0)
         if self.plots:
-            behind += _take(values["plot_effect"], self.plots.of_observation)
-        return behind
+            behind = jnp.einsum("yrs,pr->yps", behind, self.plots.membership)
+            behind += values["plot_effect"][:, None]
+        return jnp.where(self.sampled, behind, 0.0)
 
     def _distribution(self, values: Draw) -> dist.Distribution:
         return self.observations.distribution(self._behind(values), values)
-
-
-def _take(values: Array, index: Any) -> Array:
-    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _coordinates(name: str, shape: tuple[int, ...]) -> Array:

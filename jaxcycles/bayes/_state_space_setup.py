@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from jaxcycles._errors import InputError, unknown_name
+from jaxcycles._errors import InputError
 from jaxcycles.bayes._guide import Rough, summarise
 from jaxcycles.bayes._map_parameters import (
     MapOptions,
@@ -38,9 +38,10 @@ def state_space_problem(
 ) -> tuple[StateSpace, Layout]:
     """The problem of every abundance in the panel, zeros included."""
     census = panel.census_index(options.census)
-    year, site, season = index = np.nonzero(~np.isnan(panel.abundance))
-    effort = None if panel.effort is None else panel.effort[index]
-    observations = observe(observation, panel.abundance[index], effort, detection_limit)
+    sampled = ~np.isnan(panel.abundance)
+    year, site, season = np.nonzero(sampled)
+    effort = None if panel.effort is None else panel.effort[sampled]
+    observations = observe(observation, panel.abundance[sampled], effort, detection_limit)
     labels = _regions(panel, regions)
     place, places = pd.factorize(np.asarray(labels or panel.sites))
     membership = np.eye(len(places))[place]
@@ -49,8 +50,10 @@ def state_space_problem(
 
     rough, plots = summarise(observations, cell, int(np.prod(shape))), None
     if len(places) < len(panel.sites):
-        plots = Plots(site, membership, summarise(observations, site, len(place), rough.value[cell]))
-        rough = summarise(observations, cell, len(rough.value), plots.centred(plots.rough.value)[site])
+        plots = Plots(membership, summarise(observations, site, len(place), rough.value[cell]))
+        rough = summarise(
+            observations, cell, len(rough.value), plots.centred(plots.rough.value)[site]
+        )
     rough = Rough(*(x.reshape(shape) for x in rough))
     begun, linked = _links(rough.count > 0, census, model.order)
     if not (linked & (rough.count > 0))[..., census].any():
@@ -73,8 +76,9 @@ def state_space_problem(
     problem = StateSpace(
         **map_fields(model, options, scale, covariates, extras),
         regional=panel.regional(options.census),
-        observations=observations,
-        cell=cell,
+        observations=observations.spread(sampled),
+        sampled=sampled,
+        cell=np.flatnonzero(sampled),
         rough=rough,
         plots=plots,
         begun=begun,
@@ -91,7 +95,11 @@ def state_space_problem(
         "value": observations.abundance,
     }
     axis = "region" if labels else "site"
-    dims = {"log_density": ["year", axis, "season"], "year_effect": ["year"], "plot_effect": ["site"]}
+    dims = {
+        "log_density": ["year", axis, "season"],
+        "year_effect": ["year"],
+        "plot_effect": ["site"],
+    }
     terms = [f"state-space with {KINDS[observation]}", *describe_terms(model, options)]
     return problem, Layout(
         title=", ".join(terms),
@@ -107,14 +115,11 @@ def state_space_problem(
 def _regions(panel: Panel, regions: Regions) -> list[str] | None:
     """Each site's region, or None if each has a density of its own."""
     if regions is None:
-        return list(getattr(panel, "regions", None) or ()) or None
+        return list(panel.regions) if panel.regions else None
     if isinstance(regions, str):
         return [regions] * len(panel.sites)
     if missing := [site for site in panel.sites if site not in regions]:
-        unused = [name for name in regions if name not in panel.sites]
-        if unused:
-            raise unknown_name("site", unused[0], missing, "in regions")
-        raise InputError(f"regions gives no region for {', '.join(missing)}.")
+        raise InputError(f"regions gives no region for these sites: {', '.join(missing)}.")
     return [regions[site] for site in panel.sites]
 
 
@@ -136,7 +141,9 @@ def _covariates(
     """Each place's mean covariates, centred, and a note on each that is missing where needed."""
     grid = covariate_grid(panel, options).transpose(0, 2, 1)
     with np.errstate(invalid="ignore"):
-        means = (np.nan_to_num(grid) @ membership / (~np.isnan(grid) @ membership)).transpose(0, 2, 1)
+        means = (np.nan_to_num(grid) @ membership / (~np.isnan(grid) @ membership)).transpose(
+            0, 2, 1
+        )
     used = np.ma.masked_invalid(means[:-1][linked[1:]])
     notes = [
         f"The covariate {name} is taken at its mean where it is missing ({missing} times)."

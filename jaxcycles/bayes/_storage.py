@@ -128,7 +128,9 @@ def _from_tree(tree: xr.DataTree, model: AbstractModel | None) -> Record:
         priors=about["priors"],
         fixed=about["fixed"],
         notes=tuple(about["notes"]),
-        recipe=Recipe(model or _build_model(about["model"]), panels.get("", panels), about["options"]),
+        recipe=Recipe(
+            model or _build_model(about["model"]), panels.get("", panels), about["options"]
+        ),
         groups=groups,
         saved_model=about["model"],
     )
@@ -166,7 +168,9 @@ def _panel_arrays(panel: Panel, species: str) -> xr.Dataset:
     arrays = {"panel": panel.abundance, "effort": panel.effort}
     arrays |= {f"covariate_{index}": x for index, x in enumerate(panel.covariates.values())}
     labels = zip(_AXES, (panel.years, list(panel.sites), list(panel.seasons)), strict=True)
-    dataset = xr.Dataset({name: (_AXES, x) for name, x in arrays.items() if x is not None}, dict(labels))
+    dataset = xr.Dataset(
+        {name: (_AXES, x) for name, x in arrays.items() if x is not None}, dict(labels)
+    )
     return dataset.rename({name: _prefixed(name, species) for name in map(str, dataset.variables)})
 
 
