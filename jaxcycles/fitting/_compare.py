@@ -53,7 +53,7 @@ def compare(
         pairs were used, and `attrs["pairs"]` lists them as (year, site).
     """
     check_panel(panel)
-    if isinstance(models, Candidate | type) or not len(models):
+    if isinstance(models, str) or not isinstance(models, Sequence | Mapping) or not models:
         raise InputError("compare takes a list of models, such as [Ricker(), Hassell()].")
     options: dict[str, Any] = {"census": census, "until": until, "covariates": covariates}
     problems = [

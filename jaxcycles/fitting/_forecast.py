@@ -62,8 +62,9 @@ def forecast(
     if not rates.annual:
         raise InputError(f"Growth from {rates.span} alone cannot be run on. Fit whole years.")
     observed = pd.Series(panel.regional(rates.census), panel.years)
-    origin = int(observed.last_valid_index()) if origin is None else origin
-    history, notes = _last_densities(rates, observed, origin, layout.template.order)
+    origin = observed.last_valid_index() if origin is None else origin
+    origin = check_count("origin", origin, minimum=int(panel.years[0]))
+    history, notes = _last_densities(rates, origin, layout.template.order, replicates, rng)
     recent = observed.reindex([origin, origin - 1]).to_numpy()
     own_threshold = whole.parameters.get(PEAK_ABOVE)
     if own_threshold and np.isnan(recent[1]) and recent[0] <= own_threshold:
@@ -80,7 +81,7 @@ def forecast(
     refits = fit if isinstance(fit, Bootstrap) else bootstrap(whole, _REFITS, key=key)
     values = np.where(np.isnan(refits._values), whole._values, refits._values)
     values = values[np.arange(replicates) % len(values)]
-    history, recent = np.tile(history, (replicates, 1, 1)), np.tile(recent, (replicates, 1, 1))
+    recent = np.tile(recent, (replicates, 1, 1))
     draws = np.empty((replicates, years, len(panel.sites)))
     for step in range(years):
         growth = draw_growth(layout, values, history, recent, future[step, :, None], rng)
@@ -102,31 +103,37 @@ def forecast(
 
 
 def _last_densities(
-    rates: Rates, observed: pd.Series, origin: int, order: int
+    rates: Rates, origin: int, order: int, runs: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, list[str]]:
-    """Each site's densities up to `origin`, newest first, and what had to be filled in."""
-    density = rates.panel.density[:, :, rates.panel.census_index(rates.census)]
-    floor, columns, notes = density[density > 0].min() / 2, [], []
-    check_count("origin", origin, minimum=int(observed.index[0]))
+    """Densities up to `origin`, of shape (runs, sites, order), and what had to be filled in."""
+    panel, columns, notes = rates.panel, [], []
+    density = panel.density[:, :, panel.census_index(rates.census)]
+    floor, sites = density[density > 0].min() / 2, len(panel.sites)
+    logs = pd.DataFrame(np.log(np.maximum(density, floor)), panel.years)
+    spread = np.sqrt(np.nan_to_num(logs.var(axis=1).mean()))
     for year in range(origin, origin - order, -1):
-        if np.isnan(observed.get(year, np.nan)):
+        row = logs.reindex([year]).to_numpy()[0]
+        missing = np.isnan(row)
+        if missing.all():
             raise InputError(
                 f"A forecast from {origin} needs a density for {year}, and there is none. "
                 "Choose another origin."
             )
-        row = density[year - observed.index[0]]
-        if missing := int(np.isnan(row).sum()):
+        filled = np.tile(row, (runs, 1))
+        if missing.any():
+            # The fewer the sites that were sampled, the less sure is their mean.
+            centre = rng.normal(np.nanmean(row), spread / np.sqrt((~missing).sum()), (runs, 1))
+            filled[:, missing] = rng.normal(centre, spread, (runs, missing.sum()))
             notes.append(
-                f"In {year}, {missing} of {len(row)} sites have no record, and take the mean of the "
-                "rest. An earlier origin may be better known."
+                f"In {year}, {missing.sum()} of {sites} sites have no record. They are drawn "
+                "around the others, with the usual spread among sites."
             )
-        if zeros := int((row == 0).sum()):
+        if zeros := (density[year - panel.years[0]] == 0).sum():
             notes.append(
-                f"In {year}, {zeros} of {len(row)} sites have a zero, which is taken as {floor:.3g}:"
-                " half the smallest density seen."
+                f"In {year}, {zeros} of {sites} sites have a zero. It is taken as {floor:.3g}, "
+                "half the smallest density seen."
             )
-        row = np.where(np.isnan(row), observed[year], row)
-        columns.append(np.where(row == 0, floor, row))
+        columns.append(np.exp(filled))
     return np.stack(columns, axis=-1), notes
 
 

@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _PHASE_NAMES = {"I": "Increase", "P": "Peak", "L": "Low"}
-_GROWTH = "growth rate, ln(N'/N)"
 
 
 def fit(
@@ -40,7 +39,7 @@ def fit(
         return result.plot(ax)
     if bootstrap is not None and bootstrap.fit is not result:
         raise InputError("This bootstrap is of another fit.")
-    ax = axes(ax, f"N ({literal(result.panel.name)})", _GROWTH[0].upper() + _GROWTH[1:])
+    ax = axes(ax, f"N ({literal(result.panel.name)})", "Growth rate, ln(N'/N)")
     ax.axhline(0, color=GREY, linewidth=0.6)
     _scatter(ax, result.residuals, "density", "observed")
     curves = growth_curves(result, bootstrap)
@@ -52,7 +51,7 @@ def fit(
             )
     ax.set_xscale("log" if log else "linear")
     if len(curves) > 1:
-        ax.legend(frameon=False)
+        _legend_above(ax)
     return ax
 
 
@@ -84,16 +83,12 @@ def profile(result: Profile, ax: Axes | None = None, *, parameter: str | None = 
     """
     panels = _panels(ax, parameter, list(result.intervals), "Profile statistic")
     for name, panel in panels.items():
-        curve = result.curves.query("parameter == @name")
+        curve = _without_plateaus(result.curves[result.curves["parameter"] == name])
         _set_scale(panel, result.fit, name, curve["value"].min(), curve["value"].max())
         panel.plot(curve["value"], curve["statistic"], color=BLUE)
         panel.axhline(result.cutoffs[name], color=GREY, linestyle=":")
-        ends = [
-            end
-            for end in result.intervals[name]
-            if curve["value"].min() <= end <= curve["value"].max()
-        ]
-        _mark(panel, result.fit.parameters[name], ends)
+        panel.set_xlim(panel.get_xlim())
+        _mark(panel, result.fit.parameters[name], result.intervals[name])
         panel.set_ylim(min(0, curve["statistic"].min()), 1.7 * result.cutoffs[name])
         if name in result.unidentified:
             panel.set_title("not identified", color=VERMILION, fontsize="medium")
@@ -113,13 +108,14 @@ def rss_surface(result: "xr.Dataset", ax: Axes | None = None) -> Axes:
     statistic = np.ma.masked_invalid(result["statistic"].to_numpy())
     ax.contour(x, y, statistic, [result.attrs["cutoff"]], colors=INK, linewidths=1.2)
     ax.plot(x.attrs["estimate"], y.attrs["estimate"], "+", color=INK, markersize=10)
-    ax.set(xscale=x.attrs["scale"], yscale=y.attrs["scale"])
+    for set_scale, axis in ((ax.set_xscale, x), (ax.set_yscale, y)):
+        set_scale(axis.attrs["scale"] if axis.max() > 10 * axis.min() else "linear")
     return ax
 
 
 def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
     """Each growth rate against its prediction from the other years."""
-    ax = axes(ax, f"Predicted {_GROWTH}", f"Observed {_GROWTH}", size=(4.8, 4.4))
+    ax = axes(ax, "Predicted growth rate", "Observed growth rate", size=(4.8, 4.4))
     _scatter(ax, result.predictions, "predicted", "observed")
     middle = result.predictions["observed"].mean()
     ax.axline((middle, middle), slope=1, color=GREY, linewidth=0.8)
@@ -150,7 +146,7 @@ def comparison(result: pd.DataFrame, ax: Axes | None = None) -> Axes:
         labels.append(f"{literal(name)} ({', '.join(remarks)})")
     ax.set_yticks(rows, labels)
     ax.set_ylim(len(table) - 0.5, -0.5)
-    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    _legend_above(ax)
     return ax
 
 
@@ -178,8 +174,8 @@ def forecast(result: Forecast, ax: Axes | None = None, *, past: int = 25, log: b
     chance = f"peak ({result.peak_probability:.0%} in {result.years[0]:g})"
     ax.axhline(result.peak_above or np.nan, color=ORANGE, linestyle=":", label=chance)
     ax.set_yscale("log" if log else "linear")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    _legend_above(ax)
     return ax
 
 
@@ -196,6 +192,17 @@ def _scatter(ax: Axes, table: pd.DataFrame, x: str, y: str) -> None:
     for phase, name in _PHASE_NAMES.items():
         rows = table[table["phase"] == phase]
         ax.scatter(rows[x], rows[y], color=PHASE_COLOURS[phase], label=name, **dots)
+
+
+def _legend_above(ax: Axes) -> None:
+    snug: dict[str, Any] = {"columnspacing": 1, "handlelength": 1.5, "fontsize": "small"}
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=6, **snug)
+
+
+def _without_plateaus(curve: pd.DataFrame) -> pd.DataFrame:
+    """A profile less most of any level stretch at its ends, which would squeeze the rest."""
+    changing = np.flatnonzero(np.abs(np.diff(curve["statistic"])) > 0.01)
+    return curve.iloc[max(changing[0] - 1, 0) : changing[-1] + 3] if len(changing) else curve
 
 
 def _panels(ax: Axes | None, name: str | None, names: list[str], ylabel: str) -> dict[str, Axes]:
@@ -230,5 +237,5 @@ def _set_scale(ax: Axes, fitted: Fit, name: str, first: float, last: float) -> b
 
 def _mark(ax: Axes, estimate: float, ends: Sequence[float]) -> None:
     ax.axvline(estimate, color=INK, linewidth=1)
-    for end in ends:
+    for end in filter(np.isfinite, ends):
         ax.axvline(end, color=INK, linewidth=0.8, linestyle="--")
