@@ -41,7 +41,7 @@ def loss(
         if local.peak_above is None:
             raise InputError("PhaseDependent needs peak_above for a loss. Give it, or use fit.")
         named[PEAK_ABOVE] = local.peak_above
-    layout = Layout(local, (), year_effects=likelihood)
+    layout = Layout.of(local, (), year_effects=likelihood)
     values, sample = (
         [jnp.asarray(named[name]) for name in layout.names],
         padded_sample(layout, rates),

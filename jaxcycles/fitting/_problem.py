@@ -47,7 +47,7 @@ class Problem:
         """The rates as the compiled code takes them."""
         return padded_sample(self.layout, self.rates)
 
-    @property
+    @functools.cached_property
     def smooth(self) -> np.ndarray:
         """Which parameters the optimiser estimates."""
         stepped = np.isin(np.arange(len(self.given)), list(self.thresholds))
@@ -80,7 +80,7 @@ class Problem:
         own = [[f"{name}_{g}" for name in part.parameters] for g, part in template.maps.items()]
         return np.array([np.isin(names, group) for group in own])
 
-    @property
+    @functools.cached_property
     def curve_sizes(self) -> np.ndarray:
         """How many parameters of its growth curve each group estimates."""
         return (self.members & self.estimated & ~self.layout.is_noise).sum(axis=-1)

@@ -30,7 +30,7 @@ def residual(problem: Problem, fit: Fit, count: int, rng: np.random.Generator) -
     for group, sigma in enumerate(sigmas):
         pool, slots = errors[groups[:n] == group], groups == group
         pool = _scaled(pool, sigma) if sigma_year else pool - pool.mean()
-        growth[:, slots] += rng.choice(pool, (count, slots.sum()))
+        growth += slots * rng.choice(pool, growth.shape)
     return sample._replace(growth=growth)
 
 

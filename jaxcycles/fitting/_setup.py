@@ -56,7 +56,7 @@ def set_up(
         steps = 500 if optimiser is None else 5000
     rates = collect_rates(local, panel, census=census, until=until, covariates=covariates)
     year_effects = year_effects or isinstance(model, MultiSite)
-    layout = Layout(local, rates.effect_names, year_effects)
+    layout = Layout.of(local, rates.effect_names, year_effects)
     values = dict.fromkeys(layout.names, 0.0) | model.parameters
     held = _held(fixed, layout, values)
     if isinstance(local, PhaseDependent) and local.peak_above is not None:
