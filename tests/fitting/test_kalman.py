@@ -1,0 +1,153 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg, stats
+
+import jaxcycles as jc
+from jaxcycles.models import AR2, AbstractMap, Gompertz, Hassell, Scalar, parameter
+
+
+@pytest.fixture(scope="module")
+def redstart(field_data):
+    return jc.read_panel(field_data / "redstart.csv", time="year", abundance="redstart")
+
+
+@pytest.fixture(scope="module")
+def fit(redstart):
+    return jc.fit(Gompertz(), redstart, observation_error=True)
+
+
+def panel_of(values):
+    values = np.reshape(values, (len(values), -1, 1))
+    sites = tuple("ABC"[: values.shape[1]])
+    return jc.Panel(values, years=2000 + np.arange(len(values)), sites=sites)
+
+
+def test_redstart_matches_dennis_et_al(fit):
+    # Ponciano's code for Dennis et al. (2006), Ecological Monographs 76: 323-341.
+    assert fit.status == "converged"
+    assert fit.parameters["r0"] == pytest.approx(0.3929, abs=1e-4)
+    assert 1 + fit.parameters["alpha"] == pytest.approx(0.7934, abs=1e-4)
+    assert fit.parameters["sigma"] ** 2 == pytest.approx(0.09725, abs=2e-5)
+    assert fit.parameters["sigma_obs"] ** 2 == pytest.approx(0.2315, abs=1e-4)
+    assert fit.log_likelihood == pytest.approx(-28.496, abs=1e-3)
+    assert fit.aic == pytest.approx(8 + 2 * 28.496, abs=2e-3)
+    assert float(fit.model.sigma) == fit.parameters["sigma"]
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e5])
+def test_the_units_of_the_data_change_only_the_intercept(fit, redstart, unit):
+    scaled = jc.fit(Gompertz(), panel_of(unit * redstart.abundance), observation_error=True)
+    assert scaled.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-6)
+    assert scaled.parameters["alpha"] == pytest.approx(fit.parameters["alpha"], abs=1e-3)
+
+
+def test_zeros_and_gaps_are_listed(redstart):
+    values = redstart.abundance.copy()
+    values[3], values[[10, 11]] = 0.0, np.nan
+    fit = jc.fit(Gompertz(), panel_of(values), observation_error=True)
+    assert fit.n == 27
+    assert fit.left_out[["year", "reason"]].to_numpy().tolist() == [
+        [2003, "zero"],
+        [2010, "gap"],
+        [2011, "gap"],
+    ]
+    assert "A zero has no log" in repr(fit)
+    assert fit.plot().get_yscale() == "log"
+
+
+@pytest.mark.parametrize("sigma_year", [None, 0.5])
+def test_likelihood_and_states_are_those_of_the_joint_normal(sigma_year):
+    a0, a1, a2, sigma, error, years = 0.7, 0.9, -0.5, 0.4, 0.3, 12
+    logs = np.random.default_rng(0).normal(1, 1, (years, 3))
+    logs[[0, 4, 5, 11], [0, 1, 1, 2]] = np.nan
+    fixed = {"a0": a0, "a1": a1, "a2": a2, "sigma": sigma, "sigma_obs": error}
+    fixed |= {"sigma_year": sigma_year} if sigma_year else {}
+    options = {"observation_error": True, "year_effects": bool(sigma_year)}
+    fit = jc.fit(AR2(), panel_of(np.exp(logs)), fixed=fixed, **options)
+
+    # The autocovariances of an AR(2) with unit shocks, from the Yule-Walker equations.
+    gamma = [(1 - a2) / ((1 + a2) * ((1 - a2) ** 2 - a1**2))]
+    gamma.append(gamma[0] * a1 / (1 - a2))
+    while len(gamma) < years:
+        gamma.append(a1 * gamma[-1] + a2 * gamma[-2])
+    cov = np.kron(linalg.toeplitz(gamma), sigma**2 * np.eye(3) + (sigma_year or 0) ** 2)
+    seen, mean = ~np.isnan(logs.ravel()), a0 / (1 - a1 - a2)
+    of_data = cov[seen][:, seen] + error**2 * np.eye(seen.sum())
+    departure = logs.ravel()[seen] - mean
+    exact = stats.multivariate_normal(cov=of_data).logpdf(departure)
+    assert fit.log_likelihood == pytest.approx(exact, abs=1e-9)
+
+    weights = cov[:, seen] @ np.linalg.inv(of_data)
+    sd = np.sqrt(np.diag(cov - weights @ cov[seen]))
+    np.testing.assert_allclose(np.log(fit.states["density"]), mean + weights @ departure, atol=1e-8)
+    np.testing.assert_allclose(np.log(fit.states["high"] / fit.states["density"]), 1.96 * sd, 1e-4)
+
+
+class RandomWalk(AbstractMap):
+    drift: Scalar = parameter(0.0)
+
+    def growth(self, n):
+        return self.drift
+
+
+def test_a_users_map_with_no_stationary_state_is_conditioned_on_its_first_observation(redstart):
+    fit = jc.fit(RandomWalk(), redstart, observation_error=True)
+    drift, sigma, error = fit.parameters.values()
+    steps = np.diff(np.log(redstart.abundance.ravel()))
+    cov = linalg.toeplitz(np.pad([sigma**2 + 2 * error**2, -(error**2)], (0, 27)))
+    exact = stats.multivariate_normal(cov=cov).logpdf(steps - drift)
+    assert fit.log_likelihood == pytest.approx(exact, abs=1e-5)
+    weights = np.linalg.solve(cov, np.ones(29))
+    assert drift == pytest.approx(weights @ steps / weights.sum(), abs=1e-4)
+    assert (fit.n, fit.status) == (29, "converged")
+    assert "no stationary state" in repr(fit)
+
+
+class Curved(AbstractMap):
+    """Log-linear at its defaults only."""
+
+    b: Scalar = parameter(-0.5)
+    c: Scalar = parameter(0.0)
+
+    def growth(self, n):
+        return self.b * jnp.log(n) + self.c * jnp.log(n) ** 2
+
+
+@pytest.mark.parametrize("model", [Hassell(), Curved()])
+def test_other_maps_are_sent_to_infer(model, redstart):
+    with pytest.raises(jc.InputError, match=r"not linear in log density.*infer"):
+        jc.fit(model, redstart, observation_error=True)
+
+
+def test_forecast_starts_from_the_filtered_state(fit):
+    r0, alpha, sigma, _ = fit.parameters.values()
+    last = fit.states.iloc[-1]
+    last_sd = np.log(last["high"] / last["density"]) / 1.96
+    ahead = jc.forecast(fit, 2, key=jax.random.key(0))
+    logs = np.log(ahead.draws[:, 0, 0])
+    assert ahead.years.tolist() == [1996, 1997]
+    assert logs.mean() == pytest.approx(r0 + (1 + alpha) * np.log(last["density"]), abs=0.025)
+    assert logs.std() == pytest.approx(np.hypot((1 + alpha) * last_sd, sigma), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"until": "annual"}, "until does not apply"),
+        ({"fixed": "sigma_obs"}, "no value of sigma_obs"),
+        ({"fixed": {"sigma": 0, "sigma_obs": 0}}, "cannot both"),
+        ({"year_effects": True}, "several sites"),
+        ({"process_error": True}, "does not apply to a map"),
+    ],
+)
+def test_bad_options_are_named(redstart, options, message):
+    with pytest.raises(jc.InputError, match=message):
+        jc.fit(Gompertz(), redstart, observation_error=True, **options)
+
+
+def test_command(cli, field_data):
+    options = ["--model", "gompertz", "--observation-error", "--json"]
+    printed = cli("fit", field_data / "redstart.csv", *options).json
+    assert printed["log_likelihood"] == pytest.approx(-28.496, abs=1e-3)
