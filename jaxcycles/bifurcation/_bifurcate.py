@@ -21,7 +21,7 @@ from jaxcycles.bifurcation._diagram import BifurcationDiagram
 from jaxcycles.bifurcation._line import Line, with_halves
 from jaxcycles.bifurcation._map import BifurcationMap
 from jaxcycles.bifurcation._plane import Plane
-from jaxcycles.bifurcation._year_map import YearMap, with_values
+from jaxcycles.bifurcation._year_map import YearMap
 from jaxcycles.models._base import AbstractModel
 
 
@@ -53,8 +53,7 @@ def bifurcate(
     """
     check_single(model)
     names, low, high = check_ranges(model, vary, most=2)
-    check_deterministic(with_values(model, names, high))
-    model = check_deterministic(model)
+    model = check_deterministic(model, names)
     periods, stepping = check_periods(periods), check_stepping(step, max_steps)
     count = (256 if len(names) == 1 else 64) if starts is None else check_count("starts", starts)
     own_key = search_key(key)

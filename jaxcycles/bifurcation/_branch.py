@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles._plottable import Plottable
-from jaxcycles.bifurcation._orbit import Orbit, orbit_at, point_table
+from jaxcycles.bifurcation._orbit import Orbit, point_table
 from jaxcycles.bifurcation._track import STALLS, End, Track
 from jaxcycles.models._base import AbstractDensityModel
 
@@ -64,7 +64,7 @@ class Branch(Plottable):
     def points(self) -> tuple[Orbit, ...]:
         """The bifurcations on the branch, in order along it."""
         nodes = [node for node in self._track.nodes if self.kind or node.bifurcation]
-        return tuple(orbit_at(self._track.equations, node) for node in nodes)
+        return tuple(Orbit(self._track.equations, node) for node in nodes)
 
     def at(self, **value: float) -> list[Orbit]:
         """Every solution at which one varied parameter has this value, as in `at(g=0.4)`."""
@@ -78,7 +78,7 @@ class Branch(Plottable):
             raise InputError(f"{name} was varied from {low:g} to {high:g}, so not to {level:g}.")
         fraction = (level - low) / (high - low)
         nodes = self._track.solutions_at(index, fraction)
-        return [orbit_at(self._track.equations, node) for node in nodes]
+        return [Orbit(self._track.equations, node) for node in nodes]
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each solution, with each variable's least and greatest yearly density."""

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxcycles._errors import InputError, check_count
+from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles._keys import check_key
 from jaxcycles.bifurcation._continuation import Stepping
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel, check_model
+from jaxcycles.models._base import AbstractDensityModel, AbstractModel, check_model, declarations
 from jaxcycles.models._map import is_noise_level
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -24,8 +24,8 @@ def check_single(model: AbstractModel) -> None:
         raise InputError(f"{type(model).__name__}: {batched[0]} must be one number, not an array.")
 
 
-def check_deterministic(model: Any) -> AbstractDensityModel:
-    """The model, if its cycles can be continued."""
+def check_deterministic(model: Any, varied: Iterable[str] = ()) -> AbstractDensityModel:
+    """The model, if its cycles can be continued in the `varied` parameters."""
     check_single(model)
     owner = type(model).__name__
     if not isinstance(model, AbstractDensityModel):
@@ -40,6 +40,9 @@ def check_deterministic(model: Any) -> AbstractDensityModel:
             f"{owner} has noise, and only a deterministic model has exact cycles. "
             + (f"Use model.replace({fix})." if noisy else "Set its noise to zero.")
         )
+    for name in filter(is_noise_level, varied):
+        if model.replace(**{name: 1.0}).stochastic:
+            raise InputError(f"{name} is noise, which has no part in cycles. Vary it in a sweep.")
     if not jax.config.read("jax_enable_x64"):
         raise InputError("Continuation needs double precision: unset JAX_ENABLE_X64.")
     return model
@@ -55,13 +58,15 @@ def check_ranges(
         raise InputError(
             f'vary must give {count} a range, as in {{"{name}": (1, 2)}}, not {vary!r}.'
         )
-    ends = []
+    ends, known, owner = [], declarations(model), type(model).__name__
     for name, given in vary.items():
         try:
             low, high = (float(end) for end in given)
         except (TypeError, ValueError):
             raise InputError(f"The range of {name} must be (low, high), not {given!r}.") from None
-        model.replace(**{name: [low, high]})
+        if name not in known:
+            raise unknown_name("parameter", name, known, f"of {owner}")
+        known[name].range.check(np.array([low, high]), name, owner)
         if not low < high:
             raise InputError(f"The range of {name} must run from low to high, not {given!r}.")
         ends.append((low, high))

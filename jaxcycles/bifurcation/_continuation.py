@@ -1,6 +1,5 @@
 """Pseudo-arclength continuation: from one solution to the whole branch through it."""
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -17,7 +16,7 @@ MERGING = 5e-4
 
 _EDGE = 1e-9
 _SHORTEST_STEP = 1e-7
-_TARGET_TURN, _SHARPEST_TURN = 0.15, 0.35  # radians in one step
+_TARGET_TURN, _SHARPEST_TURN = 0.2, 0.4  # radians in one step
 _LARGEST_LOG_DENSITY = 200.0
 
 
@@ -91,7 +90,7 @@ def _walk(equations: Equations, start: Node, stepping: Stepping) -> tuple[list[N
         if len(nodes) > 1 and (home := _way_home(equations, arc, homes)):
             return [*nodes, home], End.CLOSED
         if equations.kind == NEIMARK_SACKER and saddle_indicator(new.multipliers) > 0:
-            resonance = locate(functools.partial(arc.solve, equations), saddle_indicator)
+            resonance = locate(arc.solver(equations), saddle_indicator)
             return nodes + ([resonance[1]] if resonance and resonance[0] else []), End.RESONANCE
         nodes.append(new)
         before, departure = length(departure), equations.departure(new.z)
@@ -110,7 +109,7 @@ def _step(equations: Equations, nodes: list[Node], step: float) -> Node | None:
     if len(nodes) > 1 and step < 3 * (last := length(node.z - nodes[-2].z)):
         guess = Arc(nodes[-2], node).at(1 + step / last)
     edge = _exit(equations, node.z, guess)
-    new = None if edge else equations.correct(guess, node.tangent)
+    new = None if edge else equations.correct(guess, node.tangent, 1e-5 * step)
     if new:
         edge = _exit(equations, node.z, new.z)
     if edge:

@@ -93,18 +93,24 @@ class Equations:
 
     def departure(self, z: np.ndarray) -> np.ndarray:
         """What sets z apart from the nearest cycle of a shorter period; infinite if annual."""
+        if not self._shorter:
+            return np.array([np.inf])
         repeats = [z[: self.size].reshape(self.period // d, -1) for d in self._shorter]
         departures = [(each - each.sum(axis=0) / len(each)).ravel() for each in repeats]
-        return min(departures, key=length, default=np.array([np.inf]))
+        return min(departures, key=length)
 
     def axis(self, index: int) -> np.ndarray:
         """The direction of one varied parameter."""
         return np.eye(len(self._constant))[self.size + index]
 
-    def correct(self, guess: np.ndarray, normal: np.ndarray | None = None) -> Node | None:
+    def correct(
+        self, guess: np.ndarray, normal: np.ndarray | None = None, tolerance: float = 0.0
+    ) -> Node | None:
         """The solution in the plane through `guess` that is normal to `normal`, if one is near.
 
         By default the plane lies across the branch. With no parameter varied, none is needed.
+        The last update is at most `tolerance`. The solution is good to about the square of that,
+        but its Jacobians date from before it.
         """
         z, previous = guess, 1.0
         for _ in range(_MAX_ITERATIONS):
@@ -120,7 +126,7 @@ class Equations:
             if singular or not change < previous:
                 return None
             z, previous = z - update, 2 * change
-            if change < _CONVERGED:
+            if change < max(tolerance, _CONVERGED):
                 return Node(z, tangent / (length(tangent) or 1.0), jacobians)
         return None
 

@@ -33,7 +33,7 @@ class _NoSolution(Exception):
 def with_bifurcations(equations: Equations, nodes: list[Node]) -> list[Node]:
     """The nodes, with one more at each bifurcation, and one between any two of those."""
     # A solution that is on a bifurcation already gives no sign to go by; its neighbours will.
-    undecided = [False, *map(is_undecided, nodes[1:-1]), False]
+    undecided = [False, *(_signs(nodes) == 0).any(axis=1)[1:-1], False]
     lone = [now and not (before or after) for before, now, after in _triples([0, *undecided, 0])]
     nodes = [node for node, dropped in zip(nodes, lone, strict=False) if not dropped]
     nodes = _separate_crossings(equations, nodes)
@@ -43,13 +43,13 @@ def with_bifurcations(equations: Equations, nodes: list[Node]) -> list[Node]:
     result = nodes[:1]
     for place, pair in enumerate(itertools.pairwise(nodes)):
         changed = [k for k, x in zip(KINDS, signs[place] * signs[place + 1], strict=True) if x < 0]
-        result += [*_refine(equations, Arc(*pair), changed), pair[1]]
+        result += [*(_refine(equations, Arc(*pair), changed) if changed else []), pair[1]]
     return result
 
 
 def is_undecided(node: Node) -> bool:
     """Whether a solution is too near to a bifurcation to tell which side it is on."""
-    return any(distance_to(kind, node.multipliers) < NEUTRAL for kind in KINDS)
+    return not _signs([node]).all()
 
 
 def locate(
@@ -65,7 +65,7 @@ def locate(
     try:
         if not value(0.0) * value(1.0) < 0:
             return None
-        s = brentq(value, 0.0, 1.0, xtol=1e-9, disp=False)
+        s = brentq(value, 0.0, 1.0, xtol=1e-7, disp=False)
     except _NoSolution:
         return None
     return s, solved[s]
@@ -99,7 +99,7 @@ def _separate_crossings(equations: Equations, nodes: list[Node], depth: int = 0)
     nodes = list(nodes)
     for place in np.flatnonzero(np.abs(np.diff(outside)) > explained)[::-1]:
         start, end = nodes[place : place + 2]
-        if depth < _MAX_HALVINGS and (middle := Arc(start, end).solve(equations, 0.5)):
+        if depth < _MAX_HALVINGS and (middle := Arc(start, end).solver(equations)(0.5)):
             halves = _separate_crossings(equations, [start, middle, end], depth + 1)
             nodes[place : place + 2] = halves
     return nodes
@@ -134,12 +134,14 @@ def _split_dips(equations: Equations, nodes: list[Node], kind: str) -> list[Node
 
 
 def _beyond_zero(equations: Equations, arc: Arc, kind: str, sign: float) -> list[Node]:
+    solve = arc.solver(equations)
+
     def height(s: float) -> float:
-        return sign * float(indicator(kind, _required(arc.solve(equations, s)).multipliers))
+        return sign * float(indicator(kind, _required(solve(s)).multipliers))
 
     try:
         lowest = minimize_scalar(height, bounds=(0, 1), method="bounded", options={"xatol": 1e-3})
-        return [_required(arc.solve(equations, lowest.x))] if lowest.fun < 0 else []
+        return [_required(solve(lowest.x))] if lowest.fun < 0 else []
     except _NoSolution:
         return []
 
@@ -147,12 +149,15 @@ def _beyond_zero(equations: Equations, arc: Arc, kind: str, sign: float) -> list
 def _refine(equations: Equations, arc: Arc, kinds: list[str]) -> list[Node]:
     """The bifurcations of these kinds on an arc, with an ordinary solution between any two."""
     found: dict[float, Node | None] = {}
+    solve = arc.solver(equations)
     turns = arc.start.tangent[-1] * arc.end.tangent[-1] < 0
     for kind in kinds:
+        if kind == NEIMARK_SACKER and _stays_real(equations, arc):
+            continue
         label = BRANCH_POINT if kind == FOLD and not turns else kind
         # Where two branches cross the equations are singular, so the arc itself has to do.
-        solve = functools.partial(arc.estimate if label == BRANCH_POINT else arc.solve, equations)
-        root = locate(solve, functools.partial(indicator, kind))
+        solution = functools.partial(arc.estimate, equations) if label == BRANCH_POINT else solve
+        root = locate(solution, functools.partial(indicator, kind))
         if root is None or not 0 < root[0] < 1:
             continue
         s, node = root
@@ -160,5 +165,14 @@ def _refine(equations: Equations, arc: Arc, kinds: list[str]) -> list[Node]:
         if not is_saddle and distance_to(kind, node.multipliers) < _ON_THE_CIRCLE:
             node.bifurcation, found[s] = label, node
     middles = [(first + second) / 2 for first, second in itertools.pairwise(sorted(found))]
-    found |= {s: arc.solve(equations, s) for s in middles}
+    found |= {s: solve(s) for s in middles}
     return [node for s in sorted(found) if (node := found[s])]
+
+
+def _stays_real(equations: Equations, arc: Arc) -> bool:
+    """Whether two multipliers are clearly real all along, so that there is nothing to refine."""
+    ends = [saddle_indicator(node.multipliers) for node in (arc.start, arc.end)]
+    if min(ends) <= 0 or equations.shape[1] > 2:
+        return False
+    same_side = (arc.start.multipliers.sum() * arc.end.multipliers.sum()).real > 0
+    return same_side and saddle_indicator(arc.estimate(equations, 0.5).multipliers) > max(ends) / 4

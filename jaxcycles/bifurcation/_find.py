@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from jaxcycles._errors import check_count
 from jaxcycles.bifurcation._checks import check_deterministic, search_key
 from jaxcycles.bifurcation._equations import Equations, Node, length
-from jaxcycles.bifurcation._orbit import Orbit, orbit_at
+from jaxcycles.bifurcation._orbit import Orbit
 from jaxcycles.bifurcation._search import Search, solve_from
 from jaxcycles.bifurcation._year_map import YearMap
 from jaxcycles.models._base import AbstractModel
@@ -55,5 +55,5 @@ def find_cycles(
         z = equations.pack(*guess)
         if is_new(z) and (node := equations.correct(z)) and node.isolated and is_new(node.z):
             found.append(node)
-    orbits = [orbit_at(equations, node) for node in found]
+    orbits = [Orbit(equations, node) for node in found]
     return sorted(orbits, key=lambda orbit: abs(orbit.multipliers[0]))

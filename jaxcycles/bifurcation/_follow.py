@@ -14,7 +14,7 @@ from jaxcycles.bifurcation._continuation import continue_from, double, settle
 from jaxcycles.bifurcation._equations import Equations
 from jaxcycles.bifurcation._multipliers import KINDS, PERIOD_DOUBLING
 from jaxcycles.bifurcation._orbit import Orbit
-from jaxcycles.bifurcation._year_map import YearMap, with_values
+from jaxcycles.bifurcation._year_map import YearMap
 
 
 def follow(
@@ -39,7 +39,7 @@ def follow(
             f"follow takes one Orbit, such as find_cycles(model, 3)[0], not {type(orbit).__name__}."
         )
     names, low, high = check_ranges(orbit.model, vary, most=2)
-    check_deterministic(with_values(orbit.model, names, high))
+    check_deterministic(orbit.model, names)
     stepping = check_stepping(step, max_steps)
     values = np.array([orbit.parameters[name] for name in names])
     for name, value, first, last in zip(names, values, low, high, strict=True):

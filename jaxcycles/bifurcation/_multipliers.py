@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+from scipy.linalg.lapack import dgeev
 
 FOLD = "fold"
 PERIOD_DOUBLING = "period-doubling"
@@ -24,7 +25,8 @@ def multipliers_of(jacobians: np.ndarray) -> np.ndarray:
     product = monodromy(jacobians)
     if not np.isfinite(product).all():
         return np.full(len(product), np.nan, complex)
-    values = np.linalg.eigvals(product).astype(complex)
+    real, imaginary = dgeev(product, compute_vl=False, compute_vr=False)[:2]
+    values = real + 1j * imaginary
     return values[np.argsort(-np.abs(values), kind="stable")]
 
 

@@ -3,6 +3,7 @@
 import enum
 import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,11 +51,20 @@ class Arc:
         leaving, arriving = size * self.start.tangent - chord, size * self.end.tangent - chord
         return self.start.z + s * (chord + (1 - s) * ((1 - s) * leaving - s * arriving))
 
-    def solve(self, equations: Equations, s: float) -> Node | None:
-        """The solution next to the point at s."""
-        if s in (0, 1):
-            return self.end if s else self.start
-        return equations.correct(self.at(s), self.end.z - self.start.z)
+    def solver(self, equations: Equations) -> Callable[[float], Node | None]:
+        """A function from s to the solution there, guided by the nearest one that it has found."""
+        corrections = {0.0: 0 * self.start.z, 1.0: 0 * self.start.z}
+
+        def solve(s: float) -> Node | None:
+            if s in (0, 1):
+                return self.end if s else self.start
+            point, nearest = self.at(s), min(corrections, key=lambda known: abs(known - s))
+            node = equations.correct(point + corrections[nearest], self.end.z - self.start.z)
+            if node:
+                corrections[s] = node.z - point
+            return node
+
+        return solve
 
     def estimate(self, equations: Equations, s: float) -> Node:
         """The point at s, taken as a solution."""
@@ -131,7 +141,7 @@ class Track:
             # Fixing the parameter is quickest, but next to a fold only the arc itself will serve.
             s = arc.crossing(unknown, fraction)
             node = self.equations.correct(arc.at(s), self.equations.axis(index))
-            nodes.append(node or arc.solve(self.equations, s) or arc.start)
+            nodes.append(node or arc.solver(self.equations)(s) or arc.start)
         return nodes
 
     def is_near(self, z: np.ndarray) -> bool:

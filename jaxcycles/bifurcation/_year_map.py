@@ -69,7 +69,7 @@ class YearMap:
     def __init__(self, model: AbstractDensityModel, names: tuple[str, ...] = ()) -> None:
         self.model, self.names, self.size = model, names, len(model.variables)
         # The error estimate of order 8 is so cautious that this is as accurate as `model.step`.
-        self.tolerance = min(10 * getattr(model, "tolerance", 0.0), ROUGH)
+        self.tolerance = min(100 * getattr(model, "tolerance", 0.0), ROUGH)
         arrays, static = eqx.partition(model, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
         self._leaves = jax.device_put(leaves)
