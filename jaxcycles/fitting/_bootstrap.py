@@ -136,7 +136,7 @@ def bootstrap(
         np.array([fit._values, *spare]),
         replicates,
         lambda batch: METHODS[method](problem, fit, batch.stop - batch.start, rng),
-        progress,
+        progress=progress,
     )
     kept = [(each.values, each.converged, each.identified) for _, each in batches]
     values, converged, identified = map(np.concatenate, zip(*kept, strict=True))

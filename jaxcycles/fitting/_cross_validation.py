@@ -11,6 +11,7 @@ from jaxcycles._plottable import Plottable
 from jaxcycles.data._panel import Panel
 from jaxcycles.fitting._fit import fit
 from jaxcycles.fitting._objectives import Sample
+from jaxcycles.fitting._problem import EXACT
 from jaxcycles.fitting._refit import refit
 from jaxcycles.fitting._result import Fit, refittable
 from jaxcycles.fitting._setup import local_map
@@ -93,7 +94,7 @@ def cross_validate(
 
     predicted, values, status = np.empty(len(rates)), [], []
     starts = np.array([whole._values, *problem.spare_starts])
-    for batch, refits in refit(problem, starts, len(years), without_year):
+    for batch, refits in refit(problem, starts, len(years), without_year, tolerance=EXACT):
         rows = np.flatnonzero((fold >= batch.start) & (fold < batch.stop))
         predicted[rows] = refits.mean[fold[rows] - batch.start, rows]
         values.append(refits.values)

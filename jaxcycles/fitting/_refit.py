@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcycles.fitting._objectives import Sample
 from jaxcycles.fitting._problem import Problem
+from jaxcycles.fitting._solver import CONVERGED
 from jaxcycles.fitting._uncertainty import assess
 
 
@@ -30,6 +31,8 @@ def refit(
     starts: np.ndarray,
     count: int,
     samples: Callable[[slice], Sample],
+    *,
+    tolerance: float = CONVERGED,
     progress: bool = False,
 ) -> Iterator[tuple[slice, Refits]]:
     """Fit `count` data sets from `starts`, a batch at a time. `samples` makes each batch."""
@@ -41,7 +44,9 @@ def refit(
     for batch in batches:
         sample = samples(batch)
         found = problem.solve(
-            np.broadcast_to(starts, (batch.stop - batch.start, *starts.shape)), sample
+            np.broadcast_to(starts, (batch.stop - batch.start, *starts.shape)),
+            sample,
+            tolerance=tolerance,
         )
         feasible = np.isfinite(found.loss)
         identified = ~assess(problem, found).unidentified.any(axis=-1) | ~feasible

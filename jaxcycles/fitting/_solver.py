@@ -79,8 +79,9 @@ def minimise(
             search.free,
             value=here.value,
             grad=here.grad,
-            curvature=here.curvature,
             value_fn=lambda free: evaluate(free).value,
+            # Optax's line searches refuse an argument that they do not know.
+            **({} if optimiser else {"curvature": here.curvature}),
         )
         free: Any = optax.apply_updates(search.free, updates)
         return _Search(
