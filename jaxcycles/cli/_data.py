@@ -126,7 +126,8 @@ def _by_variable(how: dict[str, Any], observe: list[str]) -> "dict[str, Panel]":
     columns = assignments(observe, "--observe")
     if how["data"] == "-" and len(columns) > 1:
         raise InputError("With several --observe, DATA must be a file, not standard input.")
-    return {name: load_panel(**how | {"abundance": [column]}) for name, column in columns.items()}
+    rest = {option: value for option, value in how.items() if option != "abundance"}
+    return {name: load_panel(abundance=[column], **rest) for name, column in columns.items()}
 
 
 def reads_data(command: Callable[..., None]) -> Callable[..., None]:

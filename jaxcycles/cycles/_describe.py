@@ -108,7 +108,9 @@ def _describe(
         raise InputError("There is no series to describe.")
     batch, (sites, length) = density.shape[:-2], density.shape[-2:]
     found = _all_statistics(density.reshape(-1, sites, length), peak_above or math.nan)
-    results = {key: np.asarray(x).reshape((*batch, *x.shape[1:]))[()] for key, x in found.items()}
+    results: dict[str, Any] = {
+        key: np.asarray(x).reshape((*batch, *x.shape[1:]))[()] for key, x in found.items()
+    }
     results["phases"] = np.array([*PHASES, ""])[results["phases"]]
     notes = []
     if zeros := int((results["density"] == 0).sum()):

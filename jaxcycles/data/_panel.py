@@ -194,7 +194,7 @@ class Panel(Plottable):
         if years is not None:
             if isinstance(years, range) and years.step == 1:
                 years = (years.start, years.stop - 1)
-            if np.shape(years) != (2,):  # type: ignore[arg-type]
+            if not isinstance(years, tuple | list) or len(years) != 2:
                 raise InputError(f"years takes (first, last), not {years!r}.")
             first, last = (
                 end if x is None else x for x, end in zip(years, (-np.inf, np.inf), strict=True)
@@ -284,7 +284,7 @@ def as_floats(values: Any, name: str) -> np.ndarray:
     """An array of floats, in which what was masked is NaN."""
     try:
         if np.ma.isMaskedArray(values):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}.") from None

@@ -34,7 +34,7 @@ def test_a_field_file(cli, field_data):
 
 
 def test_the_flag_in_a_message_is_the_fix(cli, file):
-    path = file("year;june\n2001;3,5\n2002;12,5*\n2003;1\n")
+    path = file("year;june\n2001;3,5\n2002;12,5*\n2004;1\n")
     refused = cli("describe", path)
     assert (refused.code, refused.out) == (2, "")
     assert 'line 3: "12,5*"' in refused.err and '--missing "12,5*"' in refused.err
@@ -42,8 +42,8 @@ def test_the_flag_in_a_message_is_the_fix(cli, file):
 
 
 def test_reading_options(cli, file):
-    path = file("year,kind,a,b\n2001,vole,0,1\n2001,owl,5,5\n2002,vole,1,2\n2003,vole,-1,0\n")
-    options = "--where kind=vole --abundance wet=a,dry=b --wide seasons --logged 10 --between :2002"
+    path = file("year,kind,a,b\n2001,vole,0,1\n2001,owl,5,5\n2004,vole,1,2\n2005,vole,-1,0\n")
+    options = "--where kind=vole --abundance wet=a,dry=b --wide seasons --logged 10 --between :2004"
     times = "--season-time wet=0.8 --season-time dry=0.1"
     result = cli("describe", path, *options.split(), *times.split(), "--json").json
     assert (result["seasons"], result["sum"]) == (["dry", "wet"], pytest.approx(121))

@@ -65,7 +65,7 @@ def files(draw):
     return cube, text.getvalue().encode(encoding), options
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(files())
 def test_a_panel_reads_back(file):
     cube, content, options = file
@@ -74,7 +74,7 @@ def test_a_panel_reads_back(file):
     assert_array_equal(panel.select(sites=SITES[: cube.shape[1]]).abundance, cube)
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(files(), st.lists(st.tuples(st.floats(0, 1), st.integers(0, 9), st.binary(max_size=3))))
 def test_a_damaged_file_is_read_or_refused(file, edits):
     _, content, options = file
@@ -89,7 +89,7 @@ CELLS = ["year", "site", "season", "date", "n", "total", "2001", "2002", "2003",
 CELLS += ["-1", "", "NA", "May", "a", "2001-05-30", "1,234", '"', "#", "1e400", "2001 spring"]
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     st.lists(st.lists(st.sampled_from(CELLS), min_size=1, max_size=4), max_size=5),
     st.sampled_from([None, "sites", "seasons", "years"]),

@@ -27,7 +27,7 @@ def test_the_correlogram_and_the_spectrum_show_the_description():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("data", [[5.0], [0, 0, 0, 0], np.random.default_rng(0).random((3, 20))])
+@pytest.mark.parametrize("data", [[5.0], [0, 0, 0, 0], np.random.default_rng(0).random((2, 18))])
 def test_the_description_has_five_labelled_parts(data):
     figure = jc.describe(data).plot().figure
     figure.canvas.draw()

@@ -35,7 +35,7 @@ def find_sites(layout: Layout, counted: np.ndarray, numbers: Numbers, notes: Not
         return Axis(np.zeros(len(table), int), ["all"])
     axis = _labels.column_axis(table, layout.site, notes)
     unnamed = np.array([numbers.is_missing(label) for label in axis.labels])
-    for at in np.flatnonzero(unnamed):
+    for at in np.flatnonzero(unnamed).tolist():
         if (rows := counted & (axis.codes == at)).any():
             if not axis.labels[at]:
                 problem = "leaves a record without its site. Fill it in, or write NA."

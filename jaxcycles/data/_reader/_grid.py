@@ -145,7 +145,7 @@ def _align(
 ) -> list[str]:
     """The headings, moved along for R's row names, once every record is seen to fit them."""
 
-    def holds_values(row: int) -> bool:
+    def holds_values(row: np.intp) -> bool:
         # A sentence under the table may hold a number; a record begins with one, or has several.
         values = [is_value(cell) for cell in cells[row].tolist()]
         return values[0] or sum(values) > 1 or (separator != " " and any(values))

@@ -71,7 +71,7 @@ def seasons_from_times(times: Times, sites: np.ndarray, notes: Notes) -> Axis:
         return bool(records.duplicated().any())
 
     months = np.searchsorted(_MONTH_STARTS, fractions)
-    groups = np.cumsum(np.diff(fractions, prepend=fractions[0]) > _PAUSE)
+    groups: np.ndarray = np.cumsum(np.diff(fractions, prepend=fractions[0]) > _PAUSE)
     by_group = pd.Series(fractions).groupby(groups)
     drawn_out = (by_group.max() - by_group.min()).max() > _LONGEST_CENSUS
     in_one_group = pd.Series(groups[codes]).groupby(times.year).nunique().max() == 1

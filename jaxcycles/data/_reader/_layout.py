@@ -136,7 +136,7 @@ def find_layout(
         fix = option("effort", table.name(unused[0]))
         notes.warn(f"The abundances are not divided by effort. To do that, pass {fix}.")
     covariates = {label or table.name(at): at for at, label in given["covariates"].items()}
-    chosen = {
+    chosen: dict[str, list] = {
         "time": [time],
         "region": [region],
         "site": site,

@@ -35,6 +35,7 @@ def option(name: str, value: object = ..., flag: str | None = None) -> str:
     flag = flag or name.replace("_", "-")
     if value is ...:
         return f"{name}= (--{flag})"
+    typed: list[object]
     if isinstance(value, dict):
         typed = [f"{key}={item}" for key, item in value.items()]
     else:

@@ -32,7 +32,7 @@ def log_base(logged: object) -> float | None:
 def _first(table: Table, columns: Sequence[int], bad: np.ndarray) -> tuple[int, int]:
     """The row and the table's column of the first cell of a mask over `columns`."""
     row, at = np.unravel_index(bad.argmax(), bad.shape)
-    return int(row), columns[at % len(columns)]
+    return int(row), columns[int(at) % len(columns)]
 
 
 def read_abundance(
