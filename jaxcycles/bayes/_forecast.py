@@ -8,6 +8,7 @@ import pandas as pd
 from jaxcycles.bayes._problem import AbstractProblem, Layout
 from jaxcycles.bayes._setup import Recipe
 from jaxcycles.fitting._forecast_result import Forecast
+from jaxcycles.fitting._uncertainty import check_level
 
 
 def package(
@@ -29,7 +30,7 @@ def package(
         sites=tuple(map(str, columns[~unknown])),
         observed=pd.Series(panel.regional(recipe.options.get("census")), panel.years),
         peak_above=getattr(problem.model, "peak_above", None),
-        level=level,
+        level=check_level(level),
         name=panel.name,
         notes=tuple(notes),
     )

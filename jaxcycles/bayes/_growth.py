@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jaxtyping import Array, Float, Int, PRNGKeyArray
-from numpyro.distributions import Distribution, constraints
 
 from jaxcycles._errors import InputError
+from jaxcycles.bayes._distributions import SharedYearNormal
 from jaxcycles.bayes._map_parameters import (
     MapOptions,
     Scale,
@@ -22,54 +22,6 @@ from jaxcycles.bayes._problem import Draw, Layout
 from jaxcycles.data._panel import Panel
 from jaxcycles.fitting._rates import collect_rates, describe_left_out
 from jaxcycles.models._map import AbstractLaggedModel, is_noise_level
-
-
-class SharedYearNormal(Distribution):
-    """Normal growth rates that share a normal effect within each year, which is integrated out."""
-
-    support = constraints.real_vector
-    pytree_data_fields = ("loc", "scale", "sigma_year", "year")
-    pytree_aux_fields = ("years",)
-
-    def __init__(self, loc: Array, scale: Array, sigma_year: Any, year: Any, years: int) -> None:
-        self.loc, self.scale, self.sigma_year = loc, scale, sigma_year
-        self.year, self.years = year, years
-        super().__init__(event_shape=jnp.shape(loc))
-
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        if jnp.ndim(value) > 1:
-            return jax.vmap(self.log_prob)(value)
-        precision, pull = self._by_year(value)
-        inflation = 1 + self.sigma_year**2 * precision
-        shared = (self.sigma_year * pull) ** 2 / inflation - jnp.log(inflation)
-        return _normal_log_prob(value - self.loc, self.scale**2).sum() + shared.sum() / 2
-
-    def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Array:
-        assert key is not None
-        shocks = jax.random.normal(key, (*sample_shape, self.years + len(self.year)))
-        shared, own = shocks[..., : self.years], shocks[..., self.years :]
-        return self.loc + self.sigma_year * shared[..., self.year] + self.scale * own
-
-    def sample_year_effects(self, value: Any, key: PRNGKeyArray) -> Array:
-        """The year effects, given the growth rates."""
-        mean, variance = self._effect(*self._by_year(value))
-        return mean + jnp.sqrt(variance) * jax.random.normal(key, (self.years,))
-
-    def conditional_log_prob(self, value: Any) -> Array:
-        """The log density of each growth rate, given all the others."""
-        precision, pull = (total[self.year] for total in self._by_year(value))
-        error, weight = value - self.loc, self.scale**-2
-        mean, variance = self._effect(precision - weight, pull - weight * error)
-        return _normal_log_prob(error - mean, self.scale**2 + variance)
-
-    def _by_year(self, value: Any) -> Array:
-        weight = self.scale**-2
-        terms = jnp.stack([weight, weight * (value - self.loc)], axis=-1)
-        return jax.ops.segment_sum(terms, self.year, self.years, mode="promise_in_bounds").T
-
-    def _effect(self, precision: Array, pull: Array) -> tuple[Array, Array]:
-        variance = self.sigma_year**2 / (1 + self.sigma_year**2 * precision)
-        return variance * pull, variance
 
 
 class GrowthRates(AbstractMapProblem):
@@ -156,7 +108,3 @@ def growth_problem(
         coords={"year": panel.years, "site": panel.sites},
         notes=notes,
     )
-
-
-def _normal_log_prob(error: Array, variance: Array) -> Array:
-    return -(error**2 / variance + jnp.log(2 * np.pi * variance)) / 2

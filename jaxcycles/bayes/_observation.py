@@ -4,15 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution
 
 from jaxcycles._errors import InputError, unknown_name
+from jaxcycles.bayes._distributions import CensoredLogNormal, Counts
 from jaxcycles.models._parameters import Range, positive
 
 KINDS = {
@@ -28,18 +27,20 @@ class Observations(eqx.Module):
     Attributes:
         limit: under lognormal error, the abundance below which a zero is recorded. It is None if
             there is no zero.
+        table: as in `Counts`.
     """
 
     kind: str = eqx.field(static=True)
     abundance: Float[np.ndarray, "..."]
     log_effort: Float[np.ndarray, "..."]
     limit: np.ndarray | None
+    table: int = eqx.field(static=True, default=0)
 
     def spread(self, sampled: np.ndarray) -> "Observations":
         """These in the true cells of an array, with an abundance and effort of 1 in the others."""
         abundance, log_effort = np.ones(sampled.shape), np.zeros(sampled.shape)
         abundance[sampled], log_effort[sampled] = self.abundance, self.log_effort
-        return Observations(self.kind, abundance, log_effort, self.limit)
+        return Observations(self.kind, abundance, log_effort, self.limit, self.table)
 
     def distribution(self, log_density: Array, values: Mapping[str, Any]) -> Distribution:
         """The distribution of the abundances, given the true log density behind each."""
@@ -48,9 +49,9 @@ class Observations(eqx.Module):
             if self.limit is None:
                 return dist.LogNormal(log_mean, values["sigma_obs"])
             return CensoredLogNormal(log_mean, values["sigma_obs"], self.limit)
-        if self.kind == "poisson":
-            return dist.Poisson(jnp.exp(log_mean))
-        return dist.NegativeBinomial2(jnp.exp(log_mean), values["dispersion"])
+        return Counts(
+            log_mean, None if self.kind == "poisson" else values["dispersion"], self.table
+        )
 
     def replicate(self, log_density: Array, values: Mapping[str, Any], key: PRNGKeyArray) -> Array:
         """New abundances; NaN where a simulated density has failed or is too large to count."""
@@ -100,26 +101,11 @@ def observe(
             )
         limit = (limit or lowest) if (abundance == 0).any() else None
     log_effort = np.zeros(len(abundance)) if effort is None else np.log(effort)
-    return Observations(kind, abundance, log_effort, None if limit is None else np.asarray(limit))
-
-
-class CensoredLogNormal(Distribution):
-    """A lognormal value that is recorded as zero when it falls below `limit`."""
-
-    support = constraints.nonnegative
-    pytree_data_fields = ("loc", "scale", "limit")
-
-    def __init__(self, loc: Array, scale: Array, limit: Any) -> None:
-        self.loc, self.scale, self.limit = loc, scale, limit
-        super().__init__(batch_shape=jnp.shape(loc))
-
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        logged = jnp.log(jnp.where(value > 0, value, self.limit))
-        z = (logged - self.loc) / self.scale
-        seen = -0.5 * z**2 - jnp.log(self.scale * np.sqrt(2 * np.pi)) - logged
-        return jnp.where(value > 0, seen, log_ndtr(z))
-
-    def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Array:
-        assert key is not None
-        value = jnp.exp(self.loc + self.scale * jax.random.normal(key, self.shape(sample_shape)))
-        return jnp.where(value < self.limit, 0.0, value)
+    table = 2 ** int(abundance.max()).bit_length()
+    return Observations(
+        kind,
+        abundance,
+        log_effort,
+        limit=None if limit is None else np.asarray(limit),
+        table=table if kind != "lognormal" and 2 * table < len(abundance) else 0,
+    )
