@@ -1,6 +1,6 @@
 """How often the 95% intervals hold the truth, over panels simulated from a Hassell model.
 
-    python benchmarks/interval_coverage.py [--panels 60] [--replicates 199]
+    python benchmarks/interval_coverage.py [--panels 40] [--replicates 199]
 
 A forecast's interval is judged on the regional density of one more simulated year.
 """
@@ -81,7 +81,7 @@ def study(name: str, panels: int, replicates: int) -> tuple[pd.DataFrame, dict]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--panels", type=int, default=60, help="for each scenario")
+    parser.add_argument("--panels", type=int, default=40, help="for each scenario")
     parser.add_argument("--replicates", type=int, default=199, help="for each bootstrap")
     options = parser.parse_args()
     error = 100 * np.sqrt(0.95 * 0.05 / options.panels)

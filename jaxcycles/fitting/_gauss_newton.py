@@ -52,7 +52,7 @@ def gauss_newton(brake: ArrayLike = 0.0) -> optax.GradientTransformationExtraArg
         factor = jnp.where(better, jnp.maximum(0.1, 1 - (2 * kept - 1) ** 3), state.backoff)
         damping = jnp.clip(state.damping * factor, least_damping(value), 1e12)
         backoff = jnp.where(better, 4.0, jnp.minimum(2 * state.backoff, 1e3))
-        step = newton_step(grad, curvature, damping, brake)
+        step = newton_step(lowest, grad, curvature, damping, brake)
         promised = -(step * (grad + (curvature * step[None]).sum(axis=-1) / 2)).sum()
         state = GaussNewtonState(origin, lowest, grad, curvature, damping, backoff, promised)
         return origin + step - params, state
@@ -60,7 +60,9 @@ def gauss_newton(brake: ArrayLike = 0.0) -> optax.GradientTransformationExtraArg
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
 
-def newton_step(grad: Vector, curvature: Matrix, damping: ArrayLike, brake: ArrayLike) -> Vector:
+def newton_step(
+    value: Array, grad: Vector, curvature: Matrix, damping: ArrayLike, brake: ArrayLike
+) -> Vector:
     """The step to the minimum of the damped quadratic model.
 
     `brake` times the size of the gradient joins the diagonal. That is the curvature that
@@ -70,7 +72,9 @@ def newton_step(grad: Vector, curvature: Matrix, damping: ArrayLike, brake: Arra
     size = len(grad)
     identity = np.eye(size)
     diagonal = (curvature * identity).sum(axis=-1)
-    added = damping * diagonal + brake * jnp.abs(grad) + (diagonal == 0)
+    # A slope that is lost in rounding error must move nothing.
+    braking = brake * (jnp.abs(grad) + 1e3 * jnp.finfo(grad.dtype).eps * jnp.abs(value))
+    added = damping * (diagonal + braking) + braking + (diagonal == 0)
 
     # For a handful of parameters, Gauss-Jordan elimination in place beats a call to LAPACK.
     def eliminate(index: Array, rows: Array) -> Array:

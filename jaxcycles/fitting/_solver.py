@@ -69,7 +69,7 @@ def minimise(
             (search.free, here),
             (search.best_free, search.best),
         )
-        full_step = newton_step(best.grad, best.curvature, least_damping(start), brake)
+        full_step = newton_step(best.value, best.grad, best.curvature, least_damping(start), brake)
         gain = jnp.abs((best.grad * full_step).sum()) / (2 * best.scale)
         converged = gain <= enough
         done = (gain <= tolerance) | (converged & ~improved) | jnp.isinf(best.value)

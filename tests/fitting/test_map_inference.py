@@ -61,6 +61,13 @@ def test_refits_that_do_not_converge_are_kept_and_counted(hassell):
     assert refits.samples.notna().sum().tolist() == [50] * 4
 
 
+def test_refits_converge_where_the_slope_is_lost_in_rounding(chize):
+    refits = jc.bootstrap(
+        jc.fit(jc.models.BevertonHolt(), chize), 199, key=KEY
+    )  # r runs to infinity
+    assert refits.not_converged == 0 < refits.not_identified
+
+
 def test_resampling_years_matches_a_plain_loop(chize):
     fit = jc.fit(Gompertz(), chize)
     years = [np.log(rows["density"].to_numpy()) for _, rows in fit.residuals.groupby("year")]
