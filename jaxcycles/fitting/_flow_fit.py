@@ -107,7 +107,9 @@ def fit_flow(
 def _with_noise(shooting: Shooting, starts: int) -> Solved:
     setup, censuses = shooting.setup, shooting.setup.censuses
     likelihood, coordinates = FlowFilter(setup), setup.coordinates()
-    guesses = [shooting.guesses(*fit) for fit in loose_fits(shooting, starts)]
+    # With every value held there is nothing to search for, and the filter only scores the data.
+    fits = loose_fits(shooting, starts) if coordinates.names else []
+    guesses = [shooting.guesses(*fit) for fit in fits] or [{}]
     optimum = maximise(lambda x: likelihood.evaluate(x)[:2], map(coordinates.unconstrain, guesses))
     if optimum is None:
         raise InputError(
