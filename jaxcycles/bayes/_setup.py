@@ -11,7 +11,7 @@ from jaxcycles.bayes._priors import Priors
 from jaxcycles.bayes._problem import AbstractProblem, Layout
 from jaxcycles.bayes._state_space_setup import Regions, state_space_problem
 from jaxcycles.fitting._fit import is_flow
-from jaxcycles.fitting._rates import Covariates, _offsets, check_panel
+from jaxcycles.fitting._rates import Covariates, check_panel, covariate_offsets
 from jaxcycles.models._base import AbstractModel, check_model
 from jaxcycles.models._map import AbstractLaggedModel
 from jaxcycles.models._phases import PhaseDependent
@@ -82,7 +82,7 @@ def _set_up_map(
         by_site=_names(by_site),
         shared=_names(shared),
         census=census,
-        covariates=_offsets(covariates, panel),
+        covariates=covariate_offsets(covariates, panel),
     )
     if observation is not None:
         return state_space_problem(

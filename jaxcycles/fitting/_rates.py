@@ -107,7 +107,7 @@ def collect_rates(
 ) -> Rates:
     """Every growth rate in the panel for which the model has all that it needs."""
     check_panel(panel)
-    offsets = _offsets(covariates, panel)
+    offsets = covariate_offsets(covariates, panel)
     pairs = growth_pairs(panel, model.order, census, until)
     # As in `phase_codes`, the first year is taken not to follow a Peak.
     regional = np.concatenate([[0.0], panel.regional(census)])
@@ -153,7 +153,8 @@ def describe_left_out(left_out: pd.DataFrame) -> str:
     return f"{len(left_out)} ({', '.join(f'{why} {count}' for why, count in counts.items())})"
 
 
-def _offsets(covariates: Covariates, panel: Panel) -> dict[str, int]:
+def covariate_offsets(covariates: Covariates, panel: Panel) -> dict[str, int]:
+    """Each covariate's year, counted from the first of a rate."""
     names = [covariates] if isinstance(covariates, str) else list(covariates or ())
     for name in names:
         if name not in panel.covariates:
