@@ -11,6 +11,7 @@ from .bifurcation import BifurcationDiagram as BifurcationDiagram
 from .bifurcation import BifurcationMap as BifurcationMap
 from .bifurcation import Branch as Branch
 from .bifurcation import Orbit as Orbit
+from .bifurcation import OrbitDiagram as OrbitDiagram
 from .bifurcation import bifurcate as bifurcate
 from .bifurcation import find_cycles as find_cycles
 from .bifurcation import follow as follow

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import os
+import pickle
 import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -91,11 +92,12 @@ class DaskWorkers:
         return min(self._evaluator.chunk_on(jax.devices()[0]), math.ceil(points / self._slots()))
 
     def run(self, chunks: Chunks, report: Report) -> Results:
-        import cloudpickle
         from distributed import as_completed
 
+        from jaxcycles.sweeps._pickling import dumps
+
         # Each task carries all that it needs, so any worker can redo one that another lost.
-        job = cloudpickle.dumps((self._evaluator, jax.config.jax_enable_x64))
+        job = dumps((self._evaluator, jax.config.jax_enable_x64))
         waiting = iter(chunks)
         running: dict[Any, tuple[Region, int]] = {}
         completed = as_completed(loop=self._client.loop)
@@ -128,6 +130,4 @@ def evaluate_chunk(job: bytes, *batch: Any) -> dict[str, np.ndarray]:
 @functools.lru_cache(maxsize=4)
 def _unpack(job: bytes) -> tuple[AbstractEvaluator, bool]:
     # Unpickled anew, a user's function would be a new object, and be compiled for every chunk.
-    import cloudpickle
-
-    return cloudpickle.loads(job)
+    return pickle.loads(job)
