@@ -16,7 +16,7 @@ MERGING = 5e-4
 
 _EDGE = 1e-9
 _SHORTEST_STEP = 1e-7
-_TARGET_TURN, _SHARPEST_TURN = 0.2, 0.4  # radians in one step
+_TARGET_TURN, _SHARPEST_TURN = 0.15, 0.35  # radians in one step
 _LARGEST_LOG_DENSITY = 200.0
 
 
@@ -109,7 +109,7 @@ def _step(equations: Equations, nodes: list[Node], step: float) -> Node | None:
     if len(nodes) > 1 and step < 3 * (last := length(node.z - nodes[-2].z)):
         guess = Arc(nodes[-2], node).at(1 + step / last)
     edge = _exit(equations, node.z, guess)
-    new = None if edge else equations.correct(guess, node.tangent, 1e-5 * step)
+    new = None if edge else equations.correct(guess, node.tangent)
     if new:
         edge = _exit(equations, node.z, new.z)
     if edge:

@@ -103,14 +103,10 @@ class Equations:
         """The direction of one varied parameter."""
         return np.eye(len(self._constant))[self.size + index]
 
-    def correct(
-        self, guess: np.ndarray, normal: np.ndarray | None = None, tolerance: float = 0.0
-    ) -> Node | None:
+    def correct(self, guess: np.ndarray, normal: np.ndarray | None = None) -> Node | None:
         """The solution in the plane through `guess` that is normal to `normal`, if one is near.
 
         By default the plane lies across the branch. With no parameter varied, none is needed.
-        The last update is at most `tolerance`. The solution is good to about the square of that,
-        but its Jacobians date from before it.
         """
         z, previous = guess, 1.0
         for _ in range(_MAX_ITERATIONS):
@@ -126,7 +122,7 @@ class Equations:
             if singular or not change < previous:
                 return None
             z, previous = z - update, 2 * change
-            if change < max(tolerance, _CONVERGED):
+            if change < _CONVERGED:
                 return Node(z, tangent / (length(tangent) or 1.0), jacobians)
         return None
 

@@ -122,7 +122,8 @@ def _draw_plane(
     for polygons, colour, alpha, label in fills:
         if polygons:
             # One path for all the pieces, or their seams would show.
-            path = Path.make_compound_path(*(Path(polygon[:, ::order]) for polygon in polygons))
+            rings = [Path(np.r_[each, each[:1]][:, ::order], closed=True) for each in polygons]
+            path = Path.make_compound_path(*rings)
             patch = PathPatch(path, facecolor=colour, alpha=alpha, linewidth=0, label=label)
             patch.set_snap(False)
             handles.append(ax.add_artist(patch))
