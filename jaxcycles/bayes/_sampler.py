@@ -1,7 +1,6 @@
 """Chains side by side: their starts, a shared warm-up, and sampling until the draws will do."""
 
 import math
-import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -63,7 +62,7 @@ def sample(
         tqdm(
             total=total, desc="Compiling", unit=" draws", disable=not progress, leave=False
         ) as bar,
-        ThreadPoolExecutor(min(chains, _cores())) as pool,
+        ThreadPoolExecutor() as pool,
     ):
         team = _Team(problem, key, chains, pool, bar)
         bar.set_description("Warming up")
@@ -206,7 +205,3 @@ def _more_would_help(draws: Arrays) -> bool:
 
 def _join(parts: list[Arrays], axis: int) -> Arrays:
     return {name: np.concatenate([part[name] for part in parts], axis) for name in parts[0]}
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
