@@ -125,6 +125,13 @@ def test_bad_options_are_named(pelts, options, message):
         jc.infer(LotkaVolterra(), pelts, key=KEY, **options)
 
 
+def test_the_command_hands_its_options_to_the_flow(cli, field_data):
+    command = ["infer", field_data / "hudson_bay_lynx_hare.csv", "--model", "lotka-volterra"]
+    command += ["--observe", "prey=Hare", "--observe", "predator=Lynx", "--process-error"]
+    command += ["--set", "sigma_process=0.1", "--prior", "sigma_process=LogNormal(0,1)"]
+    assert "sigma_process is fixed and also has a prior" in cli(*command).err
+
+
 @pytest.mark.slow
 def test_g_and_l_are_inferred_from_noisy_prey_counts():
     run = jc.simulate(SeasonalPredation(l=2.0, g=0.12), 13, per_year=2, burn_in=5)
@@ -135,7 +142,6 @@ def test_g_and_l_are_inferred_from_noisy_prey_counts():
     posterior = jc.infer(
         SeasonalPredation(), panel, free=("g", "l"), observation="poisson", **options
     )
-    print(posterior)
     table = posterior.to_pandas()
     for name, true in {"l": 2.0, "g": 0.12, "scale": 150}.items():
         assert abs(table.loc[name, "mean"] - true) < 3 * table.loc[name, "sd"]
