@@ -22,6 +22,7 @@ from .cycles import Patterns as Patterns
 from .cycles import describe as describe
 from .cycles import patterns as patterns
 from .data import Panel as Panel
+from .data import ReadingWarning as ReadingWarning
 from .data import read_panel as read_panel
 from .fitting import Bootstrap as Bootstrap
 from .fitting import CrossValidation as CrossValidation

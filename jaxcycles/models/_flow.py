@@ -17,6 +17,7 @@ from jaxcycles.models._base import AbstractDensityModel, LogDensities, Record
 from jaxcycles.models._parameters import Scalar
 
 _MAX_STEPS = 20_000
+_FIRST_STEP = 1 / 128
 # At rest the steps would grow until they jump over a short season.
 LONGEST_STEP = 1 / 12
 
@@ -95,6 +96,17 @@ def _log_field(t: Scalar, state: LogDensities, flow: AbstractFlow) -> LogDensiti
     return jnp.stack(rates_of_change(flow, t, densities)) / densities
 
 
+class _Controller(diffrax.PIDController):
+    """Sets the first step itself.
+
+    Diffrax checks a given one through a Python callback, which cannot be exported for CUDA or
+    kept in the compilation cache.
+    """
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:  # type: ignore[override]
+        return super().init(terms, t0, t1, y0, jnp.asarray(_FIRST_STEP, t0.dtype), *rest)
+
+
 @eqx.filter_custom_jvp
 def _solve(problem: tuple[AbstractFlow, Array, Array, Array]) -> Array:
     return _integrate(problem)
@@ -110,11 +122,11 @@ def _integrate(problem: tuple[AbstractFlow, Array, Array, Array]) -> Array:
         diffrax.Tsit5(),
         t0,
         times[-1],
-        dt0=1 / 128,
+        dt0=None,
         y0=jnp.where(alive, state, 0.0),
         args=flow,
         saveat=diffrax.SaveAt(t1=True) if len(times) == 1 else diffrax.SaveAt(ts=times),
-        stepsize_controller=diffrax.PIDController(
+        stepsize_controller=_Controller(
             rtol=0.0,
             atol=max(flow.tolerance, 10 * float(jnp.finfo(state.dtype).eps)),
             dtmax=LONGEST_STEP,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -63,21 +64,19 @@ class Statistics(eqx.Module):
 
         step = _stepper(model, key)
 
-        def unseen_year(year: Array, carry: tuple) -> tuple:
-            state = step(carry[0], year)
-            return state, carry[1] | model.failed(state)
-
-        def counted_year(year: Array, carry: tuple) -> tuple:
-            state, failed = unseen_year(year, carry[:2])
-            value = vectorisable(observe)(state)
-            return state, failed, _add(carry[2], value, year - self.burn_in + 1)
-
-        carry = (model.initial_state(), jnp.array(False))
-        if self.burn_in:
-            carry = jax.lax.fori_loop(0, self.burn_in, unseen_year, carry)
         empty = _Totals(*jnp.array([0, jnp.inf, -jnp.inf, 0, 0]))
-        end = self.burn_in + self.years
-        state, failed, totals = jax.lax.fori_loop(self.burn_in, end, counted_year, (*carry, empty))
+
+        def one_year(year: Array, carry: tuple) -> tuple:
+            state, failed, totals = carry
+            state = step(state, year)
+            totals = _add(totals, vectorisable(observe)(state), year - self.burn_in + 1)
+            if self.burn_in:
+                # A loop of its own for the burn-in would compile the model twice.
+                totals = jax.tree.map(partial(jnp.where, year < self.burn_in), empty, totals)
+            return state, failed | model.failed(state), totals
+
+        start = (model.initial_state(), jnp.array(False), empty)
+        state, failed, totals = jax.lax.fori_loop(0, self.burn_in + self.years, one_year, start)
         spread = jnp.sqrt(totals.log_squares / (self.years - 1)) / math.log(10)
         values = {
             "mean": totals.sum / self.years,

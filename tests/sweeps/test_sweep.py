@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -103,28 +102,24 @@ def test_an_accelerator_gets_as_many_lanes_as_its_memory_allows():
     assert lanes_on(Card(), 256, 2**20) == 1024
 
 
-STATES, VALUES = np.zeros((8, 2)), {"g": np.ones(8)}
+TAYLOR, STATES = models.SeasonalPredation(), np.zeros((8, 2))
 SEED, INDEX = np.zeros(2, np.uint32), np.arange(8, dtype=np.uint32)
+BATCH = Batch({"r": np.ones(8)}, INDEX, INDEX)
 KERNELS = {
-    "flow": lambda: flow_years(models.SeasonalPredation(), VALUES, jnp.array(STATES), 3, 1e-6),
-    "diffrax": lambda: map_years(models.SeasonalPredation(), VALUES, jnp.array(STATES), 3),
-    "map": lambda: map_years(models.AR2(), {"a0": np.ones(8)}, jnp.array(STATES), 3),
-    "starts": lambda: random_starts(models.AR2(), SEED, (Batch({}, INDEX, INDEX), INDEX)),
-    "statistics": lambda: measure_lanes(
-        jc.Statistics(), models.Hassell(sigma=1), SEED, Batch({}, INDEX, INDEX)
-    ),
-    "lyapunov": lambda: measure_lanes(
-        jc.Lyapunov(), models.SeasonalPredation(), SEED, Batch(VALUES, INDEX, INDEX)
-    ),
-    "individuals": lambda: measure_lanes(
-        jc.Statistics(2), models.VoleIBM(), SEED, Batch({}, INDEX, INDEX)
-    ),
+    "flow": (flow_years, TAYLOR, BATCH.values, STATES, 3, 1e-6),
+    "diffrax": (map_years, TAYLOR, BATCH.values, STATES, 3),
+    "map": (map_years, models.DelayedMSS(), BATCH.values, STATES, 3),
+    "starts": (random_starts, TAYLOR, SEED, (BATCH, INDEX)),
+    "statistics": (measure_lanes, jc.Statistics(), models.Hassell(sigma=1), SEED, BATCH),
+    "lyapunov": (measure_lanes, jc.Lyapunov(), TAYLOR, SEED, BATCH),
+    "voles": (measure_lanes, jc.Statistics(), models.VoleIBM(), SEED, Batch({}, INDEX, INDEX)),
 }
 
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_each_kernel_lowers_for_cuda(name):
-    exported = jax.export.export(jax.jit(KERNELS[name]), platforms=["cuda"])()
+    kernel, *arguments = KERNELS[name]
+    exported = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
 

@@ -1,0 +1,147 @@
+"""Sweeps of a flow by every backend: compile time, run time, error, memory and growth.
+
+    python benchmarks/sweep_flows.py [--workload taylor] [--budget SECONDS]
+
+The full workload is 21 x 21 points, 50 starts and 2,000 years. Each backend has a process to
+itself, and does 1%, 10% and 100% of the runs, spread over the whole grid, for as long as it can
+within the budget. Its time for the full workload is then scaled from its largest size.
+"""
+
+import argparse
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+from typing import Any
+
+import numpy as np
+from harness import RESULTS, cores, peak_megabytes, save, timed
+
+# For each: its function in sweep_backends, that function's options, and its environment.
+BACKENDS: dict[str, tuple[str, dict[str, Any], dict[str, str]]] = {
+    "jaxcycles": ("with_jaxcycles", {}, {}),
+    "jaxcycles, no early stop": ("with_jaxcycles", {"early_stop": False}, {}),
+    "jaxcycles, float32": ("with_jaxcycles", {}, {"JAX_ENABLE_X64": "0"}),
+    "jaxcycles, GPU": ("with_jaxcycles", {}, {"JAX_PLATFORMS": ""}),
+    "Diffrax": ("with_diffrax", {}, {}),
+    "Numba": ("with_numba", {}, {}),
+    "Numba, early stop": ("with_numba", {"early_stop": True}, {}),
+    "NumPy": ("with_numpy", {}, {}),
+    "SciPy": ("with_scipy", {}, {}),
+}
+# These hold Python's lock, so they run on one core and are credited with perfect scaling. They are
+# too slow for all the years, and are scaled from this many.
+SERIAL_YEARS = {"NumPy": 50, "SciPy": 50}
+CHECKED_RUNS, CHECKED_YEARS = 220, 20
+
+
+def measure(workload_name: str, backend: str, budget: float) -> dict[str, Any]:
+    import sweep_backends
+    from sweep_workloads import FULL_SIZE, WORKLOADS, YEARS
+
+    workload, (function, options, _) = WORKLOADS[workload_name], BACKENDS[backend]
+    solve = getattr(sweep_backends, function)(workload, **options)
+    checked = workload.runs(CHECKED_RUNS)
+    first, ends = timed(lambda: solve(checked, CHECKED_YEARS))
+    compiling = max(0.0, first - timed(lambda: solve(checked, CHECKED_YEARS))[0])
+    years = SERIAL_YEARS.get(backend, YEARS)
+    credit = YEARS / years / (cores() if backend in SERIAL_YEARS else 1)
+    seconds: dict[int, float] = {}
+    for size in (FULL_SIZE // 100, FULL_SIZE // 10, FULL_SIZE):
+        runs = workload.runs(size)
+        if backend == "Diffrax":
+            solve(runs, 1)  # its blocks have a new shape
+        taken = timed(lambda runs=runs: solve(runs, years))[0]
+        seconds[size] = taken * credit
+        if (4 if function == "with_jaxcycles" else 8) * taken > budget:
+            break
+    return {
+        "compile_seconds": compiling,
+        "seconds_by_runs": seconds,
+        "full_seconds": seconds[size] * FULL_SIZE / size,
+        "peak_megabytes": peak_megabytes(),
+        "ends": ends.tolist(),
+        "periods": getattr(solve, "periods", np.zeros(0)).tolist(),
+    }
+
+
+def compare(workload_name: str, budget: float, only: list[str]) -> dict[str, Any]:
+    import jax
+    from sweep_backends import with_diffrax
+    from sweep_workloads import WORKLOADS
+
+    workload = WORKLOADS[workload_name]
+    tight = with_diffrax(workload, 1e-12)(workload.runs(CHECKED_RUNS), CHECKED_YEARS)
+    results: dict[str, Any] = {}
+    for backend, (function, _, settings) in BACKENDS.items():
+        if only and backend not in only:
+            continue
+        if "GPU" in backend and jax.default_backend() == "cpu":
+            print("JAX sees no GPU, so that row is left out.")
+            continue
+        if function == "with_numba" and not importlib.util.find_spec("numba"):
+            print("Numba is not installed, so its row is left out.")
+            continue
+        defaults = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+        command = [sys.executable, __file__, "--workload", workload_name, "--budget", str(budget)]
+        output = subprocess.check_output(
+            [*command, "--child", backend], env=os.environ | defaults | settings
+        )
+        row = results[backend] = json.loads(output)
+        error = np.abs(np.array(row.pop("ends")) - tight).max(axis=1)
+        row["median_error"], row["error_90"] = np.quantile(error, [0.5, 0.9])
+        ours = next(iter(results.values()))
+        row["ratio"] = row["full_seconds"] / ours["full_seconds"]
+        print(
+            f"{workload_name:10} {backend:25} {row['full_seconds']:8.1f} s {row['ratio']:7.2f}x  "
+            f"from {max(map(int, row['seconds_by_runs'])):5} runs  "
+            f"compile {row['compile_seconds']:4.1f} s  {row['peak_megabytes']:4.0f} MB  "
+            f"error {row['median_error']:.0e} (90%: {row['error_90']:.0e})",
+            flush=True,
+        )
+    standard = next(iter(results.values()))["periods"]
+    for backend, row in results.items():
+        if len(periods := row.pop("periods")) == len(standard) > 0:
+            row["same_period"] = np.mean(np.equal(periods, standard))
+            print(f"{backend}: the same period in {row['same_period']:.2%} of runs")
+    return results
+
+
+def draw(results: dict[str, Any]) -> None:
+    import matplotlib.pyplot as plt
+
+    from jaxcycles.plot._style import axes
+
+    size = (6.5 * len(results), 4.6)
+    figure, panels = plt.subplots(1, len(results), figsize=size, squeeze=False, layout="tight")
+    for panel, (workload, rows) in zip(panels[0], results.items(), strict=True):
+        ax = axes(panel, "Runs of 2,000 years", "Seconds, without compilation")
+        for backend, row in rows.items():
+            sizes, seconds = zip(*row["seconds_by_runs"].items(), strict=True)
+            ax.loglog(list(map(int, sizes)), seconds, "o-", label=backend)
+        ax.set_title(workload.capitalize())
+    panels[0, -1].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    figure.savefig(RESULTS / "sweep_flows.png", dpi=130)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workload", choices=["taylor", "rosenzweig"], action="append")
+    parser.add_argument("--backend", choices=BACKENDS, action="append", default=[])
+    parser.add_argument("--budget", type=float, default=120, help="seconds for one measurement")
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    if given.child:
+        print(json.dumps(measure(given.workload[0], given.child, given.budget)))
+        return
+    # This process must leave a GPU's memory to its children.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    workloads = given.workload or ["taylor", "rosenzweig"]
+    results = {name: compare(name, given.budget, given.backend) for name in workloads}
+    save("sweep_flows", results)
+    draw(results)
+
+
+if __name__ == "__main__":
+    main()
