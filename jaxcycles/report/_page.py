@@ -1,0 +1,105 @@
+"""The page: one HTML file that asks the network for nothing."""
+
+import numbers
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jinja2
+import pandas as pd
+
+from jaxcycles.report import _omissions, _words
+from jaxcycles.report._figures import figures
+
+if TYPE_CHECKING:
+    from jaxcycles.report._report import Report
+
+_MOST_ROWS = 300
+_HEADINGS = {
+    "r2_pred": "Predictive R²",
+    "r2": "R²",
+    "n": "Growth rates",
+    "rss": "RSS",
+    "aic": "AIC",
+    "delta_aic": "ΔAIC",
+    "se": "SE",
+    "p": "p",
+    "low": "2.5%",
+    "high": "97.5%",
+    "peak_probability": "Chance of a high year",
+}
+_DECIMALS = {"r2_pred": 3, "r2": 3, "aic": 1, "delta_aic": 1, "peak_probability": 2}
+_ROW_NAMES = {
+    "check": _words.STATISTICS,
+    "tests": {
+        "period": "period of the cycle (years)",
+        "direct": "direct density dependence",
+        "delayed": "delayed density dependence",
+    },
+    "statistics": {
+        "values": "counts, in all seasons",
+        "missing": "missing counts",
+        "sum": "sum of the counts",
+        "acf_period": "period by the autocorrelation rule (0 is none)",
+        "spectral_period": "period of the highest spectral peak, trend included",
+        "amplitude": "amplitude (highest / lowest)",
+        "s_index": "s-index (SD of log10 density)",
+        "synchrony": "synchrony between sites",
+        "peak_above": "a high year (Peak) is above",
+    },
+}
+
+
+class _Table(NamedTuple):
+    headings: list[str]
+    numeric: list[bool]
+    rows: list[list[str]]
+    more: int
+
+
+def render(report: "Report", folder: str) -> str:
+    """The page, which names the `folder` that holds its tables."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxcycles.report", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    analysis = report._analysis
+    return environment.get_template("page.html").render(
+        report=report,
+        analysis=analysis,
+        scope=_omissions.scope(analysis),
+        findings=report._answers.values(),
+        figures=figures(analysis),
+        tables={name: _shown(name, table) for name, table in report.tables.items()},
+        provenance=report._provenance,
+        folder=folder,
+    )
+
+
+def _shown(name: str, table: pd.DataFrame) -> _Table:
+    rows = [
+        [_cell(value, column) for column, value in row.items()]
+        for row in table.head(_MOST_ROWS).to_dict("records")
+    ]
+    for row in rows:
+        row[0] = _ROW_NAMES.get(name, {}).get(row[0], row[0])
+    return _Table(
+        [_HEADINGS.get(column, column.capitalize()) for column in table],
+        [pd.api.types.is_numeric_dtype(table[column]) and column != "year" for column in table],
+        rows,
+        len(table) - len(rows),
+    )
+
+
+def _cell(value: Any, column: str) -> str:
+    if not isinstance(value, numbers.Real) or isinstance(value, numbers.Integral):
+        return str(value)
+    if pd.isna(value):
+        return ""
+    number = float(value)
+    if column == "p":
+        return "< 0.001" if number < 0.001 else f"{number:.3f}"
+    if column in _DECIMALS and abs(number) < 1e6:
+        return f"{number:.{_DECIMALS[column]}f}"
+    return f"{number:,.0f}" if 1000 <= abs(number) < 1e9 else _words.number(number, 3)

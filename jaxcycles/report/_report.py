@@ -1,0 +1,106 @@
+"""What `analyse` returns."""
+
+import os
+import textwrap
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxcycles.cycles import Description, Patterns
+from jaxcycles.fitting import Bootstrap, Fit, Forecast
+from jaxcycles.report import _files, _findings, _model_findings, _omissions, _tables, _verdicts
+from jaxcycles.report._analysis import Analysis
+from jaxcycles.report._provenance import Provenance
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """The findings on one population, with the results behind them. `save` writes the page."""
+
+    _analysis: Analysis
+    title: str
+    _provenance: Provenance
+
+    @cached_property
+    def _answers(self) -> dict[str, _findings.Finding]:
+        return {
+            "cycle": _findings.cycle(self._analysis),
+            "density_dependence": _findings.dependence(self._analysis),
+            "model": _model_findings.model(self._analysis),
+            "forecast": _model_findings.forecast(self._analysis),
+        }
+
+    @property
+    def findings(self) -> dict[str, str]:
+        """A paragraph each on "cycle", "density_dependence", "model" and "forecast"."""
+        return {name: " ".join([x.answer, *x.reasons]) for name, x in self._answers.items()}
+
+    @property
+    def verdicts(self) -> dict[str, Any]:
+        """The findings for a program to read.
+
+        "cycle", "direct", "delayed" and "overcompensation" grade the evidence as "clear", "weak",
+        "none" or "unknown". "period" (in years) and "model" (its label) are None if there is none.
+        """
+        return _verdicts.verdicts(self._analysis) | {"model": self._analysis.chosen}
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        """The steps, data and models that were not used, each with its reason."""
+        return tuple(_omissions.left_out(self._analysis))
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables by name. One whose step could not be done is absent."""
+        return _tables.tables(self._analysis)
+
+    @property
+    def description(self) -> Description:
+        """The statistics of the cycle."""
+        return self._analysis.description
+
+    @property
+    def fit(self) -> Fit | None:
+        """The best model's fit."""
+        return None if self.bootstrap is None else self.bootstrap.fit
+
+    @property
+    def bootstrap(self) -> Bootstrap | None:
+        """Its refits."""
+        return self._analysis.bootstrap
+
+    @property
+    def patterns(self) -> Patterns | None:
+        """Its simulations, beside the data."""
+        return self._analysis.patterns
+
+    @property
+    def forecast(self) -> Forecast | None:
+        """The years after the data."""
+        return self._analysis.forecast
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the page to NAME.html and the tables to the folder NAME_tables; return the page.
+
+        An earlier report is replaced. A table that was edited, or that no report wrote, is not.
+        """
+        from jaxcycles.report._page import render  # Matplotlib takes a second to import
+
+        page = Path(path).expanduser()
+        _files.check_paths(page)
+        _files.write(page, render(self, _files.tables_folder(page).name), self.tables)
+        return page
+
+    def __repr__(self) -> str:
+        blocks = [f"{self.title}\n{_omissions.scope(self._analysis)}"]
+        for finding in self._answers.values():
+            paragraphs = (_wrapped(finding.answer), _wrapped(" ".join(finding.reasons)))
+            blocks.append("\n".join([finding.question, *paragraphs]))
+        return "\n\n".join(blocks)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 100, initial_indent="  ", subsequent_indent="  ")

@@ -1,0 +1,61 @@
+"""Numbers and lists as a reader would write them."""
+
+import math
+from collections.abc import Iterable
+
+MODELS = {
+    "gompertz": "the Gompertz model",
+    "ricker": "the Ricker model",
+    "hassell": "the Hassell model",
+    "mss": "the Maynard Smith-Slatkin model",
+    "ar2": "the second-order autoregression",
+    "delayed-mss": "the delayed Maynard Smith-Slatkin model",
+    "threshold-ar2": "the threshold autoregression",
+    "IP=mss,L=ricker": "the model with its own curve for the year after a peak",
+}
+STATISTICS = {
+    "mean": "mean density",
+    "sd": "SD of density",
+    "period": "period by the autocorrelation rule",
+    "amplitude": "amplitude",
+    "growth_sd": "SD of growth rates",
+}
+
+
+def number(value: float, digits: int = 2) -> str:
+    """So many significant digits, with an exponent only for the very large or small."""
+    if not math.isfinite(value):
+        return "unknown" if math.isnan(value) else "infinity" if value > 0 else "-infinity"
+    rounded = float(f"{value:.{digits}g}") + 0.0
+    return f"{rounded:,.0f}" if 1000 <= abs(rounded) < 1e9 else f"{rounded:g}"
+
+
+def chance(share: float) -> str:
+    """A percentage that never claims certainty."""
+    return "under 1%" if share < 0.005 else "over 99%" if share > 0.995 else f"{share:.0%}"
+
+
+def p_value(p: float) -> str:
+    """As in "p = 0.03"."""
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}" if p < 0.1 else f"p = {p:.2f}"
+
+
+def count(many: int, thing: str) -> str:
+    """As in "1 site" and "9 sites"."""
+    return f"{many:,} {thing}{'s' * (many != 1)}"
+
+
+def listing(items: Iterable[object]) -> str:
+    """As in "a, b and c"."""
+    *most, last = map(str, items)
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+def model(label: str) -> str:
+    """A model's name in a sentence."""
+    return MODELS.get(label, f'the model "{label}"')
+
+
+def sentence(text: str) -> str:
+    """With a capital first letter."""
+    return text[:1].upper() + text[1:]
