@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.cycles import Patterns, autocorrelation
@@ -106,6 +107,11 @@ def _amplitude(result: Patterns, ax: Axes | None) -> Axes:
         ax.axhline(FIELD["amplitude", "median"], color=GREY, zorder=0)
     if any(sample.kept.any() for sample in result._samples.values()):
         ax.set_yscale("log")
+        low, high = ax.get_ylim()
+        if high < 1000 * low:
+            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            ax.yaxis.set_major_formatter("{x:g}")
+            ax.yaxis.set_minor_formatter(NullFormatter())
     return ax
 
 
@@ -131,7 +137,7 @@ def _growth(result: Patterns, ax: Axes | None) -> Axes:
         if len(rates):
             bins = int(np.clip(np.sqrt(len(rates)), 5, 40))
             span = tuple(np.quantile(rates, [0.0005, 0.9995])) if len(rates) > 2000 else None
-            ax.hist(rates, bins, span, density=True, histtype="step", color=colour, linewidth=1.4)
+            ax.hist(rates, bins, range=span, density=True, histtype="step", color=colour, lw=1.4)
     if result._observed is None:
         ax.axvspan(*_field_span("growth"), **_FIELD_STYLE)
     return ax

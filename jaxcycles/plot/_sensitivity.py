@@ -58,7 +58,7 @@ def _circles(result: Sensitivity, ax: Axes, groups: Mapping[str, Iterable[str]])
     ax.set_xticks(range(len(result.outputs)), map(literal, result.outputs))
     ax.set_yticks(rows, map(literal, colours))
     ax.set(xlim=(-0.5, len(result.outputs) - 0.5), ylim=(len(rows) - 0.3, -0.7))
-    ax.set_title(f"Radius: {_SYMBOLS[result._index]}, over each output's largest", size="medium")
+    ax.set_title(f"Radius: {_SYMBOLS[result._index]}, as a share of the largest", size="medium")
     ax.set_axisbelow(True)
     ax.grid(axis="y", color=GREY, alpha=0.25)
     if handles:

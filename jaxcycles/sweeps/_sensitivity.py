@@ -1,6 +1,7 @@
 """`sensitivity`: which parameters matter, for any model and any measure."""
 
 import os
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -160,7 +161,7 @@ def _outputs(runs: "xr.Dataset", measure: Any, notes: list[str]) -> dict[str, pd
     failed = runs["period"] < 0 if isinstance(measure, Attractors) else runs.get("failed", False)
     if count := int(np.sum(failed)):
         notes.append(f"{count:,} of {np.size(failed):,} runs failed.")
-    outputs, arrays = {}, []
+    outputs, arrays, incomplete = {}, [], defaultdict(list)
     for name, values in runs.drop_vars([DONE, "failed"], errors="ignore").items():
         if not set(values.dims) <= {"point", "replicate", "start"}:
             arrays.append(str(name))
@@ -169,9 +170,8 @@ def _outputs(runs: "xr.Dataset", measure: Any, notes: list[str]) -> dict[str, pd
         table = pd.DataFrame(numbers.to_numpy().reshape(runs.sizes["point"], -1))
         outputs[str(name)] = table
         if gaps := int(table.isna().to_numpy().sum()):
-            notes.append(
-                f"{name} has no finite value in {gaps:,} of {table.size:,} runs: left out."
-            )
+            incomplete[f"{gaps:,} of {table.size:,} runs"].append(str(name))
+    notes += [f"Left out: {n} with no finite {', '.join(x)}." for n, x in incomplete.items()]
     if not outputs:
         raise InputError("Sensitivity needs a measure with an output that is one number.")
     if arrays:
