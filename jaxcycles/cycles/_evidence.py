@@ -106,7 +106,7 @@ def dependence_test(logs: np.ndarray, rng: np.random.Generator) -> DependenceTes
     rows = np.flatnonzero(~np.isnan(logs[2:] + logs[1:-1] + logs[:-2]))
     if len(rows) < _FEWEST_TRIPLES:
         raise InputError(
-            f"It takes at least {_FEWEST_TRIPLES} runs of three consecutive years, and the data "
+            f"The test needs at least {_FEWEST_TRIPLES} runs of three consecutive years, and the data "
             f"have {len(rows)}."
         )
     lag_one = _unbiased(_lag_one(_detrended(logs)), len(rows))
@@ -122,7 +122,9 @@ def dependence_test(logs: np.ndarray, rng: np.random.Generator) -> DependenceTes
 
 def _check(logs: np.ndarray) -> None:
     if (years := np.count_nonzero(~np.isnan(logs))) < FEWEST_YEARS:
-        raise InputError(f"It takes at least {FEWEST_YEARS} years, and the data have {years}.")
+        raise InputError(
+            f"The test needs at least {FEWEST_YEARS} years, and the data have {years}."
+        )
     if np.nanstd(_detrended(logs)) < _NO_VARIATION:
         raise InputError("The series does not fluctuate about its trend.")
 

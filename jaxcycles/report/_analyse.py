@@ -171,8 +171,8 @@ def _compare(analysis: Analysis, settings: _Settings) -> tuple[Panel, _choice.Ca
     candidates, lacking = _choice.supported(candidates, series, len(settings.covariates))
     analysis.not_tried = lacking | analysis.not_tried
     if not candidates:
-        label, why = next(iter(lacking.items()))
-        raise InputError(f"There are too few data even for {label}. {why}")
+        analysis.not_tried = {}
+        raise InputError(f"There are too few data for any model. {next(iter(lacking.values()))}")
     analysis.notes += notes
     analysis.comparison = compare(candidates, series, covariates=settings.covariates)
     analysis.chosen = _choice.best(analysis.comparison)

@@ -74,7 +74,7 @@ def usual(cyclic: bool, peak_above: float | None) -> tuple[Candidates, dict[str,
     for_cycles = labelled([by_phase, *(model_class(name)() for name in _FOR_CYCLES)])
     if cyclic:
         return plain | for_cycles, {}
-    return plain, dict.fromkeys(for_cycles, "No cycle was found to have phases.")
+    return plain, dict.fromkeys(for_cycles, "These are for cycles, and none was shown.")
 
 
 def supported(

@@ -90,7 +90,7 @@ def _spectrum(test: CycleTest, ax: Axes) -> None:
 
 
 def _models(analysis: Analysis) -> list[Picture]:
-    if analysis.bootstrap is None:
+    if analysis.bootstrap is None or analysis.validation is None:
         return []
     refits = analysis.bootstrap
     return [
@@ -99,8 +99,9 @@ def _models(analysis: Analysis) -> list[Picture]:
             partial(refits.fit.plot, bootstrap=refits),
         ),
         _picture(
-            "Each growth rate against its prediction by the best model, fitted without that year.",
-            analysis.validation.plot,  # type: ignore[union-attr]
+            f"All {refits.fit.n} growth rates that this model can use, each against its prediction "
+            "from the other years.",
+            analysis.validation.plot,
         ),
     ]
 
@@ -111,7 +112,7 @@ def _check(analysis: Analysis) -> list[Picture]:
     return [
         _picture(caption, partial(analysis.patterns.plot, kind=kind))
         for kind, caption in (
-            ("period", "Periods of the simulated series, and of the observed one."),
+            ("period", "Periods by the autocorrelation rule, which misses short or weak cycles."),
             ("growth", "Growth rates in the simulated series, and in the observed one."),
         )
     ]

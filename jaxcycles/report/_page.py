@@ -70,6 +70,7 @@ def render(report: "Report", folder: str) -> str:
         analysis=analysis,
         scope=_omissions.scope(analysis),
         findings=report._answers.values(),
+        equations=_words.equations(report.fit.model) if report.fit else [],
         figures=figures(analysis),
         tables={name: _shown(name, table) for name, table in report.tables.items()},
         provenance=report._provenance,

@@ -3,6 +3,9 @@
 import math
 from collections.abc import Iterable
 
+from jaxcycles.models._base import AbstractModel
+from jaxcycles.models._phases import PhaseDependent
+
 MODELS = {
     "gompertz": "the Gompertz model",
     "ricker": "the Ricker model",
@@ -54,6 +57,15 @@ def listing(items: Iterable[object]) -> str:
 def model(label: str) -> str:
     """A model's name in a sentence."""
     return MODELS.get(label, f'the model "{label}"')
+
+
+def equations(fitted: AbstractModel) -> list[str]:
+    """The first line of a map's docstring, which by custom is its equation; by phase, of each."""
+    if isinstance(fitted, PhaseDependent):
+        return [
+            f"In phase {group}: {x}" for group in fitted.maps for x in equations(fitted.maps[group])
+        ]
+    return (type(fitted).__doc__ or "").strip().splitlines()[:1]
 
 
 def sentence(text: str) -> str:
