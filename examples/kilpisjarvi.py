@@ -11,11 +11,11 @@ year, season, popDensity) in the folder that JAXCYCLES_DATA names.
 import argparse
 import os
 from pathlib import Path
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 import jaxcycles as jc
 from jaxcycles.models import SeasonalPredation
@@ -24,6 +24,7 @@ from jaxcycles.models import SeasonalPredation
 # at its height in mid-July, which is a quarter of the way into the model's year.
 SEASON_TIMES = {"spring": 0.45, "autumn": 0.7}
 YEAR_START = 0.29
+LAST_FITTED = 1981
 
 
 def baselines(panel: jc.Panel, last_fitted: int) -> pd.DataFrame:
@@ -52,50 +53,50 @@ def fitted_logs(fit: jc.Fit) -> pd.Series:
     return fit.residuals.set_index(["year", "season"])["fitted"]
 
 
+def with_process_error(panel: jc.Panel, ax: Axes) -> None:
+    """Fit the earlier years, and score predictions one census ahead on the later ones."""
+    model, early = SeasonalPredation(), panel.select(years=(None, LAST_FITTED))
+    fit = jc.fit(model, early, free=("g", "l"), process_error=True, year_start=YEAR_START)
+    print(f"With process error, fitted up to {LAST_FITTED}\n{fit}\n")
+    # With everything fixed, the filter runs on through years that the estimates never saw.
+    whole = jc.fit(model, panel, fixed=fit.parameters, process_error=True, year_start=YEAR_START)
+    table = baselines(panel, LAST_FITTED).assign(model=fitted_logs(whole))
+    scores = {
+        "fitted years": errors(table.loc[:LAST_FITTED]),
+        "later years": errors(table.loc[LAST_FITTED + 1 :]),
+    }
+    print("Error (RMS, in ln index) of predicting one census ahead. The regression is on the last")
+    print(f"two censuses.\n{pd.DataFrame(scores).round(2)}\n")
+    whole.plot(ax).set_title("With process error, given all the data", loc="right")
+    ax.axvline(LAST_FITTED + 1, color="grey", linestyle=":")
+
+
+def one_trajectory(panel: jc.Panel, ax: Axes, starts: int | None = None) -> None:
+    """Fit a run without noise through all the years."""
+    fit = jc.fit(SeasonalPredation(), panel, free=("g", "l"), year_start=YEAR_START, starts=starts)
+    table = baselines(panel, panel.years[-1]).drop(columns="regression")
+    scores = errors(table.assign(model=fitted_logs(fit)))
+    print(f"One trajectory, fitted up to {panel.years[-1]}\n{fit}\n")
+    print(f"Error (RMS, in ln index) on the fitted years\n{scores.round(2).to_string()}")
+    fit.plot(ax).set_title("One trajectory", loc="right")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a few years, and one model only")
+    parser.add_argument("--quick", action="store_true", help="one trajectory, over 17 years")
     parser.add_argument("--out", type=Path, default=Path(), help="the folder for the figure")
     arguments = parser.parse_args()
     path = Path(os.environ.get("JAXCYCLES_DATA", "."), "kilpisjarvi_voles.csv")
     if not path.is_file():
         parser.error(f"there is no {path}. Set JAXCYCLES_DATA to the folder that holds it.")
     panel = jc.read_panel(path, abundance="popDensity", season_times=SEASON_TIMES)
-    last_fitted = 1964 if arguments.quick else 1981
-    model, timing = SeasonalPredation(), {"year_start": YEAR_START}
-    search: dict[str, Any] = {
-        "free": ("g", "l"),
-        "starts": 1 if arguments.quick else None,
-        **timing,
-    }
-    figure, axes = plt.subplots(
-        1 if arguments.quick else 2, figsize=(10, 4 if arguments.quick else 7), layout="constrained"
-    )
-    axes = np.atleast_1d(axes)
-
-    noisy = jc.fit(model, panel.select(years=(None, last_fitted)), process_error=True, **search)
-    print(f"With process error, fitted up to {last_fitted}\n{noisy}\n")
-    table = baselines(panel, last_fitted)
-    if not arguments.quick:
-        # With everything fixed, the filter runs on through years that the estimates never saw.
-        noisy = jc.fit(model, panel, process_error=True, fixed=noisy.parameters, **timing)
-        axes[0].axvline(last_fitted + 1, color="grey", linestyle=":")
-    table["model"] = fitted_logs(noisy)
-    scores = {"fitted years": errors(table.loc[:last_fitted])}
-    if not arguments.quick:
-        scores["later years"] = errors(table.loc[last_fitted + 1 :])
-    print("Error (RMS, in ln index) of predicting one census ahead. The regression is on the last")
-    print(f"two censuses.\n{pd.DataFrame(scores).round(2)}\n")
-    noisy.plot(axes[0]).set_title(f"With process error, fitted up to {last_fitted}", loc="right")
-
-    if not arguments.quick:
-        rigid = jc.fit(model, panel, **search)
-        table = baselines(panel, panel.years[-1]).drop(columns="regression")
-        table["model"] = fitted_logs(rigid)
-        print(f"One trajectory through all the years\n{rigid}\n")
-        print(f"Error (RMS, in ln index) of that fit\n{errors(table).round(2).to_string()}")
-        rigid.plot(axes[1]).set_title("One trajectory", loc="right")
-
+    figure = plt.figure(figsize=(10, 4 if arguments.quick else 7), layout="constrained")
+    if arguments.quick:
+        one_trajectory(panel.select(years=(None, 1968)), figure.subplots(), starts=2)
+    else:
+        top, bottom = figure.subplots(2)
+        with_process_error(panel, top)
+        one_trajectory(panel, bottom)
     arguments.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.out / "kilpisjarvi.png", dpi=150)
 

@@ -56,7 +56,7 @@ class FlowFilter(eqx.Module):
         self.seen[cell] = True
 
     @eqx.filter_jit
-    def evaluate(self, vector: Array) -> tuple[Array, Array, Filtered]:
+    def evaluate(self, vector: Any) -> tuple[Array, Array, Filtered]:
         """The log-likelihood, its gradient, and the filtered states."""
 
         def total(vector: Array) -> tuple[Array, tuple]:
@@ -76,9 +76,9 @@ class FlowFilter(eqx.Module):
 
         def one_census(carry: tuple, data: tuple) -> tuple[tuple, tuple]:
             t0, t1, *observations = data
-            predicted, predicted_cov, link = _propagate(flow, *carry, t0, t1)
+            predicted, predicted_cov, link = _propagate(flow, carry[0], carry[1], t0, t1)
             predicted_cov += yearly * (t1 - t0)
-            mean, cov, total = predicted, predicted_cov, 0.0
+            mean, cov, total = predicted, predicted_cov, jnp.zeros(())
             for series, (variable, scale) in enumerate(self.scales):
                 value, log_effort, seen = (x[series] for x in observations)
                 offset = log_effort + jnp.log(values[scale])

@@ -1,6 +1,7 @@
 """`fit` for a flow: one trajectory through the data, or a likelihood with process noise."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -136,11 +137,11 @@ def _with_noise(shooting: Shooting, starts: int) -> Solved:
 def _draw_future(
     flow: AbstractFlow,
     coordinates: Coordinates,
-    values: dict[str, Array],
+    values: dict[str, Any],
     reported: tuple[int, str],
     future: Future,
-    mean: Array,
-    cov: Array,
+    mean: Any,
+    cov: Any,
     key: PRNGKeyArray,
     draws: int,
     years: int,

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -199,7 +200,7 @@ def _absorbed_scales(
 
 
 @eqx.filter_jit
-def _log_slopes(flow: AbstractFlow, times: Array, states: Array) -> Array:
+def _log_slopes(flow: AbstractFlow, times: Any, states: Any) -> Array:
     """The slopes of the rates per head in the logs of the parameters, then of the densities."""
     count = len(flow.parameters)
 

@@ -215,7 +215,7 @@ class Shooting:
 
 @eqx.filter_jit
 def _carry(
-    flow: AbstractFlow, coordinates: Coordinates, vectors: Array, states: Array, t0: Any, t1: Any
+    flow: AbstractFlow, coordinates: Coordinates, vectors: Any, states: Any, t0: Any, t1: Any
 ) -> tuple[Array, Array, Array]:
     count = vectors.shape[1]
 
@@ -230,6 +230,6 @@ def _carry(
 
 
 @eqx.filter_jit
-def _observation_terms(kind: str, value: Array, expected: Array, spread: Array) -> tuple:
+def _observation_terms(kind: str, value: Any, expected: Any, spread: Any) -> tuple:
     arguments = (kind, value, expected, spread)
     return log_density(*arguments), *score_and_information(*arguments)

@@ -45,7 +45,7 @@ def fit_trajectory(shooting: Shooting, starts: int) -> Solved:
             freedom = len(setup.censuses) - len(vector)
             spread *= math.sqrt(len(setup.censuses) / freedom)
             information *= freedom / len(setup.censuses)
-            on_spread = 2 * freedom
+            on_spread = 2.0 * freedom
         else:
             nearby = spread * np.exp([-0.01, 0.01])
             sides = [shooting.log_likelihood(shot.point, setup.observation, x) for x in nearby]

@@ -24,7 +24,7 @@ def coefficients(model: AbstractMap) -> tuple[Scalar, Float[Array, " order"]]:
 
 
 @eqx.filter_jit
-def is_log_linear(model: AbstractMap, logs: Float[Array, "points order"]) -> Array:
+def is_log_linear(model: AbstractMap, logs: Float[Array | np.ndarray, "points order"]) -> Array:
     """Whether `coefficients` gives the map's growth at all these log densities."""
     intercept, slopes = coefficients(model)
     growth = jax.vmap(_log_growth, (None, 0))(model, logs)

@@ -184,7 +184,7 @@ def _arrays(values: Mapping[str, float]) -> dict[str, np.ndarray]:
 
 
 @eqx.filter_jit
-def _coefficients(model: AbstractMap, coordinates: Coordinates, vector: Array) -> tuple:
+def _coefficients(model: AbstractMap, coordinates: Coordinates, vector: Any) -> tuple:
     return coefficients(_with(model, coordinates.constrain(vector)))
 
 
@@ -192,10 +192,10 @@ def _coefficients(model: AbstractMap, coordinates: Coordinates, vector: Array) -
 def _evaluate(
     model: AbstractMap,
     coordinates: Coordinates,
-    held: dict[str, Array],
-    blocks: Array,
+    held: dict[str, Any],
+    blocks: Any,
     diffuse: bool,
-    vector: Array,
+    vector: Any,
 ) -> tuple[Array, Array, Filtered]:
     def log_likelihood(vector: Array) -> tuple[Array, Filtered]:
         values = held | coordinates.constrain(vector)
@@ -210,7 +210,7 @@ def _evaluate(
 
 @eqx.filter_jit
 def _draw_future(
-    model: MultiSite, mean: Array, cov: Array, key: PRNGKeyArray, draws: int, years: int
+    model: MultiSite, mean: Any, cov: Any, key: PRNGKeyArray, draws: int, years: int
 ) -> Array:
     """Densities by draw, year and site, from the filtered state of the last year."""
 
