@@ -31,7 +31,7 @@ def quantities(problem: Problem, values: np.ndarray) -> pd.DataFrame:
     if isinstance(layout.template, PhaseDependent):
         parts = {f"_{group}": part for group, part in layout.template.maps.items()}
     padded = np.pad(values, [(0, -len(values) % _CHUNK), (0, 0)], mode="edge")
-    table = {}
+    table: dict[str, np.ndarray] = {}
     for suffix, part in parts.items():
         own = padded[:, [layout.names.index(name + suffix) for name in part.parameters]]
         chunks = [_analyse(part, each, logs) for each in np.split(own, len(own) // _CHUNK)]

@@ -68,18 +68,18 @@ def deviance(layout: Layout, unpack: Unpack, sample: Sample, free: Array) -> Eva
     (grad, slopes, d_within, d_between), (value, mean, years) = _jacobian(pieces, free)
     slopes = jnp.where(sample.weight[None] > 0, slopes, 0.0)
     totals = _yearly_sums(slopes, sample)
-    shared = (1 / years.within - 1 / years.between) / jnp.maximum(years.count, 1)
+    shared = (1 / years.within - 1 / years.between) / jnp.maximum(years.rates, 1)
     curvature = (
         2 * _products(slopes, sample.weight / years.within[sample.year])
         - 2 * _products(totals, years.weight * shared)
-        + _products(d_within, years.weight * (years.count - 1))
+        + _products(d_within, years.weight * (years.rates - 1))
         + _products(d_between, years.weight)
     )
     return Evaluation(value, grad, curvature, sample.weight.sum(), mean)
 
 
 class _Years(NamedTuple):
-    count: Array
+    rates: Array
     weight: Array
     within: Array
     between: Array

@@ -1,5 +1,7 @@
 """A fitted map run on from observed densities, with its own parameters in each run."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -59,5 +61,5 @@ def year_shocks(
 
 
 @eqx.filter_jit
-def _moments(layout: Layout, *arguments: Array | None) -> tuple[Array, Array]:
-    return jax.vmap(layout.moments)(*arguments)  # type: ignore[arg-type]
+def _moments(layout: Layout, *arguments: Any) -> tuple[Array, Array]:
+    return jax.vmap(layout.moments)(*arguments)

@@ -22,8 +22,8 @@ def residual(problem: Problem, fit: Fit, count: int, rng: np.random.Generator) -
     sigma_year = fit.parameters.get(SIGMA_YEAR)
     if sigma_year:
         precision = sigmas[groups[:n]] ** -2.0
-        effects = np.bincount(year, errors * precision)
-        effects /= np.bincount(year, precision) + sigma_year**-2.0
+        weights = np.bincount(year, precision) + sigma_year**-2.0
+        effects = np.bincount(year, errors * precision) / weights
         errors = errors - effects[year]
         pool = _scaled(effects[np.unique(year)], sigma_year)
         growth += rng.choice(pool, (count, len(effects)))[:, sample.year]

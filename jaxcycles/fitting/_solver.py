@@ -127,7 +127,7 @@ def _solve(
     objective = deviance if layout.by_likelihood else sum_of_squares
 
     def solve(task: tuple) -> Solution:
-        values, start, estimated, steps, *own = task
+        values, start, estimated, steps, growth, weight, history, regional = task
 
         def unpack(free: Array) -> list[Array]:
             unpacked = list(values)
@@ -136,15 +136,14 @@ def _solve(
                 unpacked[index] = jnp.where(estimated[slot], moved, values[index])
             return unpacked
 
-        evaluate = functools.partial(
-            objective, layout, unpack, Sample(*own, covariates, year, by_year)
-        )  # type: ignore[call-arg]
+        sample = Sample(growth, weight, history, regional, covariates, year, by_year)
+        evaluate = functools.partial(objective, layout, unpack, sample)
         free, best, converged = minimise(
             evaluate, start, layout.bounded[moving], steps, tolerance, optimiser
         )
         return Solution(free, best.value, best.curvature, converged, best.mean)
 
-    values, _, _, _, _, _, history, regional = jax.tree.map(lambda x: x[0], tasks)
+    values, *_, history, regional = jax.tree.map(lambda x: x[0], tasks)
     if one_kernel and fits_one_kernel(layout.moments, values, history, regional, covariates):
         return in_one_kernel(functools.partial(jax.lax.map, solve), tasks)
     # Tasks that advance in step wait for their slowest member, which pays only on an accelerator.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,7 +21,9 @@ _SMALLEST_REGIME = 0.1
 def search(problem: Problem, count: int) -> tuple[Problem, Solution]:
     """The best fit from `count` starts, and the problem with what refits need to know."""
     candidates = _candidates(problem, count * _SCREENED_PER_START)
-    screened = problem.run(candidates, steps=_SCREENING_STEPS)
+    screened = _in_batches(
+        problem, candidates, lambda some: problem.run(some, steps=_SCREENING_STEPS)
+    )
     feasible = np.isfinite(screened.loss)
     if not feasible.any():
         raise InputError(
@@ -33,11 +36,20 @@ def search(problem: Problem, count: int) -> tuple[Problem, Solution]:
     starts = candidates[np.argsort(ranking, kind="stable")[: min(count, feasible.sum())]]
     if problem.thresholds:
         starts = starts[: math.ceil(count / 4)]
-    ends = problem.solve(starts[:, None])
+    ends = _in_batches(problem, starts, lambda some: problem.solve(some[:, None]))
     order = np.argsort(ends.loss, kind="stable")
     problem = dataclasses.replace(problem, spare_starts=tuple(starts[order[:3]]))
     best = np.where(problem.layout.is_noise & np.isnan(ends.values), starts, ends.values)[order[0]]
     return problem, problem.solve(best[None, None], tolerance=EXACT)
+
+
+def _in_batches(
+    problem: Problem, starts: np.ndarray, solve: Callable[[np.ndarray], Solution]
+) -> Solution:
+    """The end from each start, without its fitted values, which for a large panel fill memory."""
+    ends = [solve(starts[batch])[:-1] for batch in problem.batches(len(starts))]
+    values, loss, curvature, converged = map(np.concatenate, zip(*ends, strict=True))
+    return Solution(values, loss, curvature, converged, mean=None)
 
 
 def _candidates(problem: Problem, count: int) -> np.ndarray:
@@ -94,7 +106,7 @@ def _thresholds(problem: Problem, screened: Solution) -> dict[int, np.ndarray]:
     flat = np.ones(len(layout.names), bool)
     flat[layout.moving] = (slopes == 0).all(axis=0)
     is_density = [declared.units == "density" for declared in layout.declared]
-    indices = np.flatnonzero(flat & problem.estimated & is_density)
+    indices = np.flatnonzero(flat & problem.estimated & is_density).tolist()
     thresholds = {}
     for index in indices:
         if layout.names[index] == PEAK_ABOVE:
@@ -110,7 +122,7 @@ def _thresholds(problem: Problem, screened: Solution) -> dict[int, np.ndarray]:
             )
         most = math.ceil(_MOST_THRESHOLDS ** (1 / len(indices)))
         kept = np.linspace(0, len(tried) - 1, min(most, len(tried))).round().astype(int)
-        thresholds[int(index)] = tried[kept]
+        thresholds[index] = tried[kept]
     return thresholds
 
 

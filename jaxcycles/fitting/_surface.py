@@ -88,7 +88,7 @@ def _axis(
         layout.ranges[index].check(axis, name, "rss_surface")
         return axis
     if index in problem.thresholds:
-        return np.geomspace(*problem.thresholds[index][[0, -1]], points)
+        return np.geomspace(problem.thresholds[index][0], problem.thresholds[index][-1], points)
     centre = layout.to_free(fit._values)
     widest = 5.0 if layout.bounded[index] else 2 * (1 + abs(centre[index]))
     reach = min(4 * np.sqrt(fit._covariance[index, index]), widest)

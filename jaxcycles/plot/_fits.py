@@ -69,7 +69,7 @@ def bootstrap(result: Bootstrap, ax: Axes | None = None, *, parameter: str | Non
         first, last = np.quantile(values, [0.005, 0.995])
         first, last = min(first, low, estimate), max(last, high, estimate)
         log = _set_scale(panel, result.fit, name, first, last)
-        edges = (np.geomspace if log else np.linspace)(first, last, 36) if first < last else 1
+        edges: Any = (np.geomspace if log else np.linspace)(first, last, 36) if first < last else 1
         # The far tails go in the outermost bins, so that every refit is drawn.
         panel.hist(np.clip(values, first, last), edges, color=BLUE, alpha=0.7)
         _mark(panel, estimate, (low, high))
