@@ -106,7 +106,7 @@ def map_fields(
 
 
 def covariate_grid(panel: Panel, options: MapOptions) -> np.ndarray:
-    """Covariates as (years, sites, covariates), in the year in which the growth they act on starts."""
+    """Covariates as (years, sites, covariates), each in the first year of the growth it acts on."""
     years = len(panel.years)
     grid = np.full((years, len(panel.sites), len(options.covariates)), np.nan)
     for column, (name, offset) in enumerate(options.covariates.items()):

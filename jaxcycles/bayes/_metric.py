@@ -11,7 +11,7 @@ import numpy as np
 
 
 class Metric(NamedTuple):
-    """position = scale * (round coordinates, multiplied by `stretch` along each of `directions`)."""
+    """position = scale * (round coordinates, times `stretch` along each of `directions`)."""
 
     scale: np.ndarray
     directions: np.ndarray

@@ -1,6 +1,7 @@
 """What `infer` returns."""
 
 import functools
+import operator
 import os
 import textwrap
 from collections.abc import Callable
@@ -29,6 +30,7 @@ from jaxcycles.models._phases import PhaseDependent
 if TYPE_CHECKING:
     from jaxcycles.fitting import Forecast
 
+_CHUNK = 500
 _FORMATS = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "{:.3f}".format}
 
 
@@ -220,10 +222,18 @@ class Posterior(Plottable):
             count = min(check_count("draws", count), draws.sizes["draw"])
             draws = draws.isel(draw=np.linspace(0, draws.sizes["draw"] - 1, count, dtype=int))
         shape = draws.sizes["chain"], draws.sizes["draw"]
-        mapped = [{name: x.to_numpy().reshape(-1, *x.shape[2:]) for name, x in draws.items()}]
+        total = shape[0] * shape[1]
+        mapped: list[Any] = [
+            {name: x.to_numpy().reshape(-1, *x.shape[2:]) for name, x in draws.items()}
+        ]
         if key is not ...:
-            mapped.append(jax.random.split(check_key(key), shape[0] * shape[1]))
-        result = np.asarray(_map(function, self._problem, tuple(mapped), *extra))
+            mapped.append(jax.random.split(check_key(key), total))
+        # Chunks bound the memory that a large panel takes. The last is padded, to compile once.
+        size = min(total, _CHUNK)
+        chunks = np.minimum(np.arange(-(-total // size) * size), total - 1).reshape(-1, size)
+        parts = (jax.tree.map(operator.itemgetter(rows), tuple(mapped)) for rows in chunks)
+        result = np.concatenate([_map(function, self._problem, part, *extra) for part in parts])
+        result = result[:total]
         return result.reshape(shape + result.shape[1:])
 
 

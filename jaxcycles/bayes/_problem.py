@@ -86,7 +86,10 @@ class AbstractProblem(eqx.Module):
         return numpyro.handlers.seed(self.sample_priors, key)()
 
     def lowest_slope(self, draw: Draw, phase: str | None, densities: Array | None) -> Array:
-        """The lowest slope of next year's log density on this year's, over these or all densities."""
+        """The lowest slope of next year's log density on this year's, among `densities`.
+
+        None stands for all densities, or all phases.
+        """
         raise InputError(
             f"Overcompensation is a property of maps, and {type(self.model).__name__} is not one."
         )

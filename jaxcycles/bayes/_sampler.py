@@ -172,7 +172,7 @@ class _Team:
 def _find_start(
     kernel: Kernel, problem: AbstractProblem, stream: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The best of a few random points near the start, looking nearer and further if none will do."""
+    """The best of a few random points near the start, or further off if none of those will do."""
     for spread in problem.jitter * np.array([1, 1, 0.1, 2, 2, *[4] * 8, *[8] * 8]):
         points = kernel.start + spread * stream.standard_normal((3, len(kernel.start)))
         tried = [(point, *kernel.energy(point)) for point in points]

@@ -94,8 +94,11 @@ class StateSpace(AbstractMapProblem):
         numpyro.sample("abundance", seen, obs=self.observations.abundance)
 
     def bend(self, straight: Draw) -> Draw:
-        """With one lognormal observation of each density, only the sum of its two variances is well
-        known, which makes an L of the logs. The sampler moves in the log ratio and the log total."""
+        """The noise levels' logs, from the logs of their total and of their ratios to `sigma_obs`.
+
+        With one lognormal observation of each density, only the sum of its two variances is well
+        known, which bends the posterior of their logs into an L.
+        """
         noise = [name for name in straight if is_noise_level(name) and name not in _NOT_IN_THE_SUM]
         if self.plots or "sigma_obs" not in straight or not noise:
             return straight

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from jaxcycles._errors import unknown_name
 from jaxcycles.bayes import Posterior
@@ -17,7 +18,7 @@ def posterior(
     """Each parameter's draws as a histogram, with their median and 95% interval.
 
     Each chain is an outline, so chains that disagree show. With `trace`, the draws are shown in
-    order instead, with divergences marked. Given `ax`, it draws one parameter, by default the first.
+    order instead, with divergences marked. On `ax` it draws one parameter, by default the first.
     """
     table = result.to_pandas()
     panels = _panels(ax, parameter, list(table.index), "Share of draws")
@@ -38,7 +39,10 @@ def posterior(
             own.stairs(share, edges, color=BLUE, linewidth=0.5)
         own.plot([low, high], [0, 0], color=INK, linewidth=3, clip_on=False, zorder=3)
         own.plot(median, 0, "o", color=INK, markerfacecolor="white", clip_on=False, zorder=4)
-        own.set_xscale("log" if log else "linear")
+        if log:
+            own.set_xscale("log")
+            ticks = LogLocator(subs=(1, 3) if edges[-1] < 200 * edges[0] else (1,), numticks=6)
+            own.xaxis.set(major_locator=ticks, major_formatter="{x:g}", minor_formatter="")
     first = next(iter(panels.values()))
     if not result.converged:
         title = first.set_title if ax is not None else first.figure.suptitle
