@@ -14,7 +14,7 @@ from jaxcycles.bifurcation._year_map import jacobians_in
 MERGING = 5e-4
 """A cycle this near to one of a shorter period has merged with it."""
 
-_EDGE = 1e-9
+_EDGE = 1e-8
 _SHORTEST_STEP = 1e-7
 _TARGET_TURN, _SHARPEST_TURN = 0.15, 0.35  # radians in one step
 _LARGEST_LOG_DENSITY = 200.0
@@ -83,8 +83,12 @@ def _walk(equations: Equations, start: Node, stepping: Stepping) -> tuple[list[N
         turn = math.acos(min(new.tangent @ node.tangent, 1.0)) if new else math.inf
         if new is None or turn > _SHARPEST_TURN:
             step /= 2
+            if _is_at_a_tip(node, departure, step):
+                return nodes, End.MERGED
             if step < _SHORTEST_STEP:
-                return nodes, _why_stuck(equations, node)
+                # A model is often degenerate at the end of a range, so it cannot quite be reached.
+                at_edge = _is_leaving(equations, node, margin=1e-3)
+                return nodes, End.BOUNDARY if at_edge else End.NO_SOLUTION
             continue
         arc = Arc(node, new)
         if len(nodes) > 1 and (home := _way_home(equations, arc, homes)):
@@ -93,6 +97,8 @@ def _walk(equations: Equations, start: Node, stepping: Stepping) -> tuple[list[N
             resonance = locate(arc.solver(equations), saddle_indicator)
             return nodes + ([resonance[1]] if resonance and resonance[0] else []), End.RESONANCE
         nodes.append(new)
+        if _edges(equations, new) > _edges(equations, node):
+            return nodes, End.BOUNDARY
         before, departure = length(departure), equations.departure(new.z)
         if length(departure) < min(MERGING, before):
             return nodes, End.MERGED
@@ -149,13 +155,17 @@ def _way_home(equations: Equations, arc: Arc, homes: np.ndarray) -> Node | None:
     return next(filter(None, (arc.meets(equations, home) for home in near)), None)
 
 
-def _why_stuck(equations: Equations, node: Node) -> End:
-    # The equations turn singular at the tip of a resonance tongue, so it cannot quite be reached.
-    if _is_leaving(equations, node, margin=1e-3):
-        return End.BOUNDARY
-    if length(equations.departure(node.z)) < 40 * MERGING:
-        return End.MERGED
-    return End.NO_SOLUTION
+def _edges(equations: Equations, node: Node) -> int:
+    """How many parameters are at an end of their range."""
+    return sum(not 2 * _EDGE < u < 1 - 2 * _EDGE for u in node.z[equations.size :])
+
+
+def _is_at_a_tip(node: Node, departure: np.ndarray, step: float) -> bool:
+    """Whether steps are failing next to a shorter cycle, where the equations turn singular."""
+    size = length(departure)
+    return (
+        size < 40 * MERGING and step < size / 20 and node.tangent[: len(departure)] @ departure < 0
+    )
 
 
 def _runaway(equations: Equations, nodes: list[Node]) -> End | None:

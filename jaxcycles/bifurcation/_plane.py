@@ -155,8 +155,11 @@ class Plane:
         """The count in a cell, if a vertical line passes through where it is not too thin."""
         verticals = [x for index, x in self._places[period] if index == 0]
         spans = [(*cell.span(x), x) for x in verticals if cell.x[0] <= x <= cell.x[-1]]
-        low, high, x = max(spans, key=lambda span: span[1] - span[0], default=(0.0, 0.0, None))
-        if x is None or high - low < min(cell.height / 8, 4 * RESOLUTION):
+        if not spans:
+            return None
+        low, high, x = max(spans, key=lambda span: span[1] - span[0])
+        tall_enough = min(cell.height / 8, 4 * RESOLUTION, np.ptp(cell.span(_best_column(cell))))
+        if high - low < tall_enough:
             return None
         return self._line((0, x)).count(period, (low + high) / 2)
 

@@ -13,6 +13,7 @@ import numpy as np
 import optimistix as optx
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxcycles._one_kernel import COMPILER_OPTIONS
 from jaxcycles.bifurcation._track import Guess
 from jaxcycles.bifurcation._year_map import ROUGH, YearMap, with_values, year_jet
 from jaxcycles.models._base import AbstractDensityModel
@@ -116,7 +117,7 @@ def _draw(
     return jax.vmap(one)(values, jnp.arange(_BLOCK))
 
 
-@eqx.filter_jit
+@functools.partial(eqx.filter_jit, compiler_options=COMPILER_OPTIONS)
 def _newton(
     model: AbstractDensityModel,
     names: tuple[str, ...],

@@ -6,16 +6,16 @@ equations, in a loop small enough for XLA to compile as a single function. That 
 times quicker than differentiating `AbstractFlow.step`, both to compile and to run.
 """
 
-import re
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
 from scipy.integrate import DOP853
 
+from jaxcycles._one_kernel import fits_one_kernel, in_one_kernel
 from jaxcycles.models._flow import LONGEST_STEP
 
 Jet = Float[Array, "1+variables+parameters variables"]
@@ -28,26 +28,14 @@ _STAGES = DOP853.n_stages
 _SHARES = np.vstack([DOP853.A, DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES]]).T
 # Derivatives get a share of the error norm, or they would go unchecked at an equilibrium.
 _DERIVATIVE_WEIGHT = 0.01
-_NEEDS_RUNTIME = re.compile(r"custom_call|stablehlo\.(scatter|sort|fft)")
 
 
 def solve_year(field: Field, state: Array, values: Array, tolerance: Array, max_steps: int) -> Jet:
     """The jet a year on, where d(state)/dt = field(t, state, values); NaN if the solver fails."""
-    problem = (state, values, tolerance)
-
-    def solve(state: Array, values: Array, tolerance: Array) -> Jet:
-        return _integrate(field, state, values, tolerance, max_steps)
-
-    if not _fits_one_kernel(field, state, values):
-        return solve(*problem)
-    return set_xla_metadata(jax.jit(solve)(*problem), xla_cpu_small_call=True, inlineable=False)
-
-
-def _fits_one_kernel(field: Field, state: Array, values: Array) -> bool:
-    if jax.default_backend() != "cpu":
-        return False
-    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in ((), state.shape, values.shape)]
-    return not _NEEDS_RUNTIME.search(jax.jit(field).lower(*shapes).as_text())
+    solve = functools.partial(_integrate, field, max_steps=max_steps)
+    if fits_one_kernel(field, np.zeros(()), state, values):
+        return in_one_kernel(solve, state, values, tolerance)
+    return solve(state, values, tolerance)
 
 
 def _integrate(field: Field, state: Array, values: Array, tolerance: Array, max_steps: int) -> Jet:
