@@ -41,7 +41,8 @@ def figure_3a(result: jc.BifurcationMap, runs_across: int) -> plt.Figure:
     # Continuation follows exact cycles only, so the runs that have no period come from a sweep.
     design = jc.grid(**{n: np.linspace(*ends, runs_across) for n, ends in result.ranges.items()})
     runs = jc.sweep(MODEL, design, jc.Attractors(starts=8, years=1000), key=jax.random.key(0))
-    irregular = (runs["period"] == 0).any("start").reindex_like(annual, method="nearest")
+    both = (runs["period"] == 0).any("start") & (runs["period"] == 1).any("start")
+    irregular = both.reindex_like(annual, method="nearest")
     region = np.select([~annual, irregular, longer], [3, 2, 1], default=0)
 
     figure, ax = plt.subplots(figsize=(9, 5), layout="constrained")
@@ -81,7 +82,7 @@ def main() -> None:
         result = jc.bifurcate(MODEL, {"l": (0, 5), "g": (0, 1)}, periods=range(1, 6))
     assert isinstance(result, jc.BifurcationMap)
     print(f"\n{result}")
-    figure_3a(result, 9 if options.quick else 81).savefig(options.out / "taylor_3a.png", dpi=150)
+    figure_3a(result, 9 if options.quick else 61).savefig(options.out / "taylor_3a.png", dpi=150)
     figure_4(result).savefig(options.out / "taylor_4.png", dpi=150)
 
 

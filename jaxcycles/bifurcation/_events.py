@@ -166,7 +166,7 @@ def _refine(equations: Equations, arc: Arc, kinds: list[str]) -> list[Node]:
             node.bifurcation, found[s] = label, node
     middles = [(first + second) / 2 for first, second in itertools.pairwise(sorted(found))]
     found |= {s: solve(s) for s in middles}
-    return [node for s in sorted(found) if (node := found[s])]
+    return list(filter(None, (found[s] for s in sorted(found))))
 
 
 def _stays_real(equations: Equations, arc: Arc) -> bool:

@@ -82,7 +82,7 @@ def solve_from(
 ) -> list[Guess]:
     """The distinct cycles of this least period that Newton's method reaches from `starts`."""
     blocks = zip(_blocks(starts), _blocks(values), _blocks(reach), strict=True)
-    solved = [_newton(year_map.model, year_map.names, np.array(period), *each) for each in blocks]
+    solved = [_solve(year_map.model, year_map.names, np.array(period), *each) for each in blocks]
     roots = np.concatenate(solved)[: len(starts)]
     found = np.isfinite(roots).all(axis=1)
     rounded = np.column_stack([roots.round(5), values])[found]
@@ -108,7 +108,7 @@ def _draw(
     names: tuple[str, ...],
     values: Array,
     key: PRNGKeyArray,
-    block: Array,
+    block: np.ndarray,
 ) -> Array:
     def one(values: Array, index: Array) -> Array:
         own_key = jax.random.fold_in(key, block * _BLOCK + index)
@@ -117,7 +117,6 @@ def _draw(
     return jax.vmap(one)(values, jnp.arange(_BLOCK))
 
 
-@functools.partial(eqx.filter_jit, compiler_options=COMPILER_OPTIONS)
 def _newton(
     model: AbstractDensityModel,
     names: tuple[str, ...],
@@ -141,7 +140,7 @@ def _newton(
             # The jets hold the derivative already, so the solver is handed their tangent plane.
             return end + (state - fixed) @ slopes - state
 
-        solution = optx.root_find(
+        solution: optx.Solution = optx.root_find(
             gap,
             optx.Newton(rtol=0.0, atol=10 * ROUGH),
             start,
@@ -152,3 +151,6 @@ def _newton(
         return jnp.where(solution.result == optx.RESULTS.successful, solution.value, jnp.nan)
 
     return jax.lax.map(lambda lane: one(*lane), (starts, values, reach))
+
+
+_solve = eqx.filter_jit(_newton, compiler_options=COMPILER_OPTIONS)  # type: ignore[call-overload]

@@ -154,7 +154,7 @@ class Track:
             return True
         shifts = self.equations.shifts(z)
         reach = 0.2 * np.linalg.norm(np.diff(self.z, axis=0), axis=1)
-        near = np.argwhere(_distances(self.z, shifts) < reach) if self.arcs else []
+        near = np.argwhere(_distances(self.z, shifts) < reach)
         return any(self.arcs[arc].meets(self.equations, shifts[shift]) for shift, arc in near)
 
 
