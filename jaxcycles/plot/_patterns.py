@@ -1,6 +1,7 @@
 """Models against field patterns, in the manner of Figures 3, 4 and 6 of Radchuk et al. (2016)."""
 
 from collections.abc import Callable
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -20,7 +21,7 @@ from jaxcycles.cycles._pattern_sample import (
 )
 from jaxcycles.plot._style import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, VERMILION, axes, literal
 
-_FIELD_STYLE = {"color": GREY, "alpha": 0.22, "linewidth": 0, "zorder": 0}
+_FIELD_STYLE: dict[str, Any] = {"color": GREY, "alpha": 0.22, "linewidth": 0, "zorder": 0}
 _QUARTER_COLOURS = np.array([BLUE, GREEN, VERMILION, ORANGE])
 _YEARS_IN_DETAIL = 16
 

@@ -136,7 +136,8 @@ class VoleIBM(AbstractModel):
         """
         if name not in _SWITCHED_OFF:
             raise unknown_name("variant", name, _SWITCHED_OFF)
-        return cls(**(dict.fromkeys(_SWITCHED_OFF[name], False) | settings))
+        switches: dict[str, Any] = dict.fromkeys(_SWITCHED_OFF[name], False)
+        return cls(**(switches | settings))
 
     @property
     def stochastic(self) -> ArrayLike:
