@@ -112,7 +112,10 @@ def _check(analysis: Analysis) -> list[Picture]:
     return [
         _picture(caption, partial(analysis.patterns.plot, kind=kind))
         for kind, caption in (
-            ("period", "Periods by the autocorrelation rule, which misses short or weak cycles."),
+            (
+                "period",
+                "Periods by the autocorrelation rule, which can miss a cycle or multiply it.",
+            ),
             ("growth", "Growth rates in the simulated series, and in the observed one."),
         )
     ]

@@ -147,7 +147,7 @@ def dependence(analysis: Analysis) -> Finding:
         )
     if delayed == "clear":
         reasons.append(
-            "Counting error does not mimic a delayed effect. Predators, food, disease or a rhythm "
+            "Random counting error gives no delayed effect. Predators, food, disease or a rhythm "
             "in the environment can each cause one, and counts alone cannot say which."
         )
     elif analysis.years < _SHORT_RECORD:
@@ -158,7 +158,9 @@ def dependence(analysis: Analysis) -> Finding:
 
 
 def _relation(strength: str) -> str:
-    return {"clear": "falls with", "weak": "may fall with"}.get(strength, "shows no fall with")
+    return {"clear": "falls with", "weak": "may fall with"}.get(
+        strength, "does not clearly fall with"
+    )
 
 
 def _kind_of_dependence(direct: str, delayed: str, over: str) -> str:

@@ -6,7 +6,7 @@ from jaxcycles.fitting._prediction import rise_probability, skill
 from jaxcycles.report import _choice, _words
 from jaxcycles.report._analysis import Analysis
 from jaxcycles.report._findings import CANNOT_TELL, Finding, has_trend
-from jaxcycles.report._verdicts import CLEAR
+from jaxcycles.report._verdicts import CLEAR, cycle
 from jaxcycles.report._words import chance, count, listing, number
 
 _LITTLE_SKILL = 0.1
@@ -38,7 +38,8 @@ def _rivals(analysis: Analysis) -> list[str]:
     rows, own = _choice.usable(table), table["r2_pred"][analysis.chosen]
     close = rows.index[rows["r2_pred"] >= own - _choice.AS_GOOD].drop(analysis.chosen)
     if close.empty:
-        return [f"Of {len(table)} models, it is the sound fit that best predicts left-out years."]
+        but = ", leaving aside unsound fits" * bool(own < table["r2_pred"].max())
+        return [f"Of {len(table)} models, it best predicts years left out of the fit{but}."]
     return [
         f"Of {len(table)} models, it is the simplest of those that best predict left-out years. "
         f"The data do not separate it from {listing(close)}."
@@ -59,7 +60,7 @@ def _shape(analysis: Analysis) -> list[str]:
         return []
     level, slope = derived.loc["equilibrium"], derived.loc["slope"]
     if math.isnan(level["estimate"]):
-        return ["It has no equilibrium."]
+        return []
     sentences = [
         f"Its equilibrium is {number(level['estimate'], 3)} (95% interval "
         f"{number(level['low'], 3)} to {number(level['high'], 3)})."
@@ -91,7 +92,14 @@ def _covariates(analysis: Analysis) -> list[str]:
 def _misses(analysis: Analysis) -> list[str]:
     if analysis.check is None:
         return []
-    return [_words.STATISTICS[name] for name in analysis.check.index[analysis.check["p"] <= CLEAR]]
+    missed = analysis.check.index[analysis.check["p"] <= CLEAR]
+    return [_words.STATISTICS[x] for x in missed if x != "period" or _period_counts(analysis)]
+
+
+def _period_counts(analysis: Analysis) -> bool:
+    """Whether the autocorrelation rule found the cycle, and not a multiple of it or nothing."""
+    period = cycle(analysis)[1]
+    return period is not None and abs(analysis.description.acf_period / period - 1) < 0.5
 
 
 def _check(analysis: Analysis) -> list[str]:
@@ -99,7 +107,8 @@ def _check(analysis: Analysis) -> list[str]:
         return ["Its simulations could not be checked against the data."]
     if misses := _misses(analysis):
         return [f"Its simulations miss the observed {listing(misses)}, so it leaves something out."]
-    return ["Its simulations agree with the data in level, spread, period and amplitude."]
+    agreed = ["level", "spread", *["period"] * bool(_period_counts(analysis)), "amplitude"]
+    return [f"Its simulations agree with the data in {listing(agreed)}."]
 
 
 def _doubts(analysis: Analysis) -> list[str]:
@@ -146,7 +155,7 @@ def forecast(analysis: Analysis) -> Finding:
     elif _misses(analysis):
         reasons.append("The model misses some of the data's patterns, so allow a wider margin.")
     if has_trend(analysis):
-        reasons.append("The model has no trend, and pulls the forecast toward the past average.")
+        reasons.append("The model has no term for the trend, so the forecast may miss it.")
     if ahead.failed:
         reasons.append(f"{count(ahead.failed, 'run')} failed; the figures are of the rest.")
     return Finding(question, answer, reasons)

@@ -1,0 +1,61 @@
+import hashlib
+import html
+import shlex
+from pathlib import Path
+
+import pytest
+
+SHORT = "year,june,may\n2001,3,1\n2002,9,2\n2003,1,x\n2004,4,1\n"
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_lynx(cli):
+    outcome = cli("analyse", "lynx", "--model", "ar2", "--years", 2, "--json")
+    result = outcome.json
+    assert (result["cycle"], result["delayed"], result["model"]) == ("clear", "clear", "ar2")
+    assert [row["year"] for row in result["forecast"]] == [1935, 1936]
+    assert "about 10 years" in Path("report.html").read_text(encoding="utf-8")
+    assert Path("report_tables/forecast.csv").exists()
+    assert "Saved report.html" in outcome.err
+
+
+def test_the_command_in_the_page_repeats_it(cli):
+    Path("my <voles>.csv").write_text(SHORT)
+    options = ["--abundance", "may", "--missing", "x", "--seed", 3, "--out", "a b.html"]
+    command = cli("analyse", "my <voles>.csv", *options, "--json").json["command"]
+    page = Path("a b.html").read_text(encoding="utf-8")
+    assert command in html.unescape(page) and "<voles>" not in page
+    assert hashlib.sha256(Path("my <voles>.csv").read_bytes()).hexdigest() in page
+    Path("a b.html").unlink()
+    again = cli(*shlex.split(command)[1:])
+    assert "Does the population cycle?" in again.out
+    assert Path("a b.html").read_text(encoding="utf-8") == page
+
+
+def test_the_data_are_never_overwritten(cli):
+    Path("voles.html").write_text(SHORT)
+    refused = cli("analyse", "voles.html", "--abundance", "june", "--out", "./voles.html")
+    assert refused.code == 2 and "would replace its data" in refused.err
+    assert Path("voles.html").read_text() == SHORT
+    assert cli("analyse", "voles.html", "--abundance", "june").code == 0
+    refused = cli("analyse", "report_tables/data.csv")
+    assert refused.code == 2 and "would replace its data" in refused.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--out", "lynx.csv"], "end its name in .html"),
+        (["--out", "absent/report.html"], "no folder"),
+        (["--model", "logistic"], "Use a map"),
+        (["--years", "0"], "at least 1"),
+    ],
+)
+def test_bad_input_writes_nothing(cli, arguments, message):
+    outcome = cli("analyse", "lynx", *arguments)
+    assert outcome.code == 2 and message in outcome.err
+    assert not list(Path().iterdir())
