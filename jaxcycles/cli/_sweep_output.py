@@ -47,9 +47,9 @@ def table_of(result: xr.Dataset, design: jc.Design) -> pd.DataFrame:
         for name in ("dominant_period", "amplitude", "mean"):
             columns[name] = result[name].to_dataset().median("start")[name]
     else:
-        for name, values in result.drop_vars("done").data_vars.items():
+        for output, values in result.drop_vars("done").data_vars.items():
             for index in np.ndindex(values.shape[len(dims) :]):
-                columns["_".join(map(str, (name, *index)))] = values[(..., *index)]
+                columns["_".join(map(str, (output, *index)))] = values[(..., *index)]
     table = pd.DataFrame({name: x.transpose(*dims).values.ravel() for name, x in columns.items()})
     if "replicate" in dims:
         table.insert(len(design.values), "replicate", table.index % result.sizes["replicate"])

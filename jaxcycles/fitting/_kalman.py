@@ -27,7 +27,7 @@ def coefficients(model: AbstractMap) -> tuple[Scalar, Float[Array, " order"]]:
 def is_log_linear(model: AbstractMap, logs: Float[Array | np.ndarray, "points order"]) -> Array:
     """Whether `coefficients` gives the map's growth at all these log densities."""
     intercept, slopes = coefficients(model)
-    growth = jax.vmap(_log_growth, (None, 0))(model, logs)
+    growth = jax.vmap(_log_growth, (None, 0))(model, jnp.asarray(logs))
     error = jnp.abs(logs[:, 0] + growth - intercept - logs @ slopes)
     return jnp.all(error <= jnp.finfo(logs.dtype).eps ** 0.55 * (1 + jnp.abs(growth).max()))
 

@@ -42,7 +42,7 @@ class AbstractLaggedModel(AbstractDensityModel):
 
     def default_start(self) -> Float[Array, " variables"]:
         """Half of the density that the model's first parameter with units sets, or else 0.5."""
-        scale = 1.0
+        scale: Scalar = 1.0
         for name, declaration in declarations(self).items():
             if declaration.units:
                 value = self.parameters[name]

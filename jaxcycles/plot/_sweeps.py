@@ -166,7 +166,7 @@ def _pies(
         fills.append(colours[outcome])
     # Pies are sized on a square axes, not in data units, so they are round at any scale.
     across = max(across, 8)
-    size = Affine2D().scale(0.47 / across) + AffineDeltaTransform(ax.transAxes)
+    size = Affine2D().scale(0.47 / across) + AffineDeltaTransform(ax.transAxes.get_affine())
     pies = PolyCollection(
         slices, facecolors=fills, offsets=centres, offset_transform=ax.transData, linewidths=0
     )

@@ -141,7 +141,7 @@ def random_starts(model: AbstractDensityModel, seed: Array, runs: tuple[Batch, A
 
     @jax.vmap
     def draw(point: Batch, start: Array) -> Array:
-        key = jax.random.fold_in(point_key(seed, point.point, point.replicate), start)
+        key = jax.random.fold_in(point_key(seed, point), start)
         return jnp.log(model.replace(**point.values).random_start(key))
 
     return draw(*runs)

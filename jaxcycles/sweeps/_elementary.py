@@ -18,7 +18,7 @@ _LN2 = math.log(2)
 def _economised(taylor: Sequence[float], low: float, high: float, degree: int) -> list[float]:
     """A long Taylor series cut to `degree`, with the error spread evenly over [low, high]."""
     series = np.polynomial.Polynomial(taylor).convert([low, high], np.polynomial.Chebyshev)
-    return series.cutdeg(degree).convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return list(map(float, series.cutdeg(degree).convert(kind=np.polynomial.Polynomial).coef))
 
 
 _EXP2 = _economised([_LN2**n / math.factorial(n) for n in range(20)], -0.5, 0.5, 9)

@@ -58,12 +58,10 @@ class AbstractEvaluator(abc.ABC):
         return {}
 
 
-def point_key(seed: Array | None, point: Array, replicate: Array) -> PRNGKeyArray | None:
+def point_key(seed: Array, point: Batch) -> PRNGKeyArray:
     """A run's key. It comes from indices, so it does not depend on chunks, devices or workers."""
-    if seed is None:
-        return None
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    return jax.random.fold_in(jax.random.fold_in(key, point), replicate)
+    return jax.random.fold_in(jax.random.fold_in(key, point.point), point.replicate)
 
 
 @dataclass
@@ -108,11 +106,12 @@ def measure_lanes(
 ) -> dict[str, Array]:
     """The kernel for a function of (model, key)."""
 
-    def one_point(values: dict[str, Array], point: Array, replicate: Array) -> dict[str, Array]:
-        result = measure(model.replace(**values), point_key(seed, point, replicate))
+    def one_point(point: Batch) -> dict[str, Array]:
+        key = None if seed is None else point_key(seed, point)
+        result = measure(model.replace(**point.values), key)
         return {name: jnp.asarray(value) for name, value in result.items()}
 
-    return jax.vmap(one_point)(*batch)
+    return jax.vmap(one_point)(batch)
 
 
 def _trace_outputs(measure: Any, model: AbstractModel, has_key: bool) -> dict[str, Output]:

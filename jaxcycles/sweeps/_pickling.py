@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import types
 from typing import Any
 
 import cloudpickle
@@ -27,4 +28,5 @@ class _Pickler(cloudpickle.Pickler):
 
 def _class_with_fields(name: str, bases: tuple[type, ...], fields: dict[str, bool]) -> type:
     declared = {each: eqx.field(static=static, kw_only=True) for each, static in fields.items()}
-    return type(eqx.Module)(name, bases, {"__annotations__": dict.fromkeys(fields, Any)} | declared)
+    namespace = {"__annotations__": dict.fromkeys(fields, Any)} | declared
+    return types.new_class(name, bases, exec_body=lambda body: body.update(namespace))

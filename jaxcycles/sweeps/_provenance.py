@@ -31,7 +31,7 @@ def provenance(model: AbstractModel, plan: Plan, measure: Any, seed: Any) -> dic
         "measure": _describe(measure),
         "seed": None if seed is None else int(seed[0]) << 32 | int(seed[1]),
         "replicates": plan.replicates,
-        "precision": 64 if jax.config.jax_enable_x64 else 32,
+        "precision": 64 if jax.enable_x64.value else 32,
     }
     versions = {"jaxcycles_version": jaxcycles.__version__, "jax_version": jax.__version__}
     as_text = {name: json.dumps(value) for name, value in inputs.items()}

@@ -26,7 +26,8 @@ def vectorisable(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def rewritten(*arguments: Any) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        return jax.tree.structure(shapes).unflatten(_run(program, jax.tree.leaves(arguments)))
+        results = _run(program, jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return rewritten
 

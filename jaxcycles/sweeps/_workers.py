@@ -7,7 +7,7 @@ import os
 import pickle
 import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from typing import Any
@@ -21,7 +21,7 @@ from jaxcycles.sweeps._measures import AbstractEvaluator, Batch
 from jaxcycles.sweeps._plan import Region
 
 Chunks = Iterable[tuple[Region, Batch]]
-Results = Iterator[tuple[Region, dict[str, np.ndarray]]]
+Results = Generator[tuple[Region, dict[str, np.ndarray]], None, None]
 Report = Callable[[float], None]
 
 # While one chunk is with the host, the other keeps the device busy.
@@ -61,7 +61,7 @@ class LocalWorkers:
             feeders = usable_cores() if on_cpu else 2 * len(self._devices)
             threads = stack.enter_context(ThreadPoolExecutor(feeders))
             for device in self._devices * _CHUNKS_PER_DEVICE:
-                idle.put(Engine(device, jax.config.jax_enable_x64, threads, report, stopped))
+                idle.put(Engine(device, jax.enable_x64.value, threads, report, stopped))
             slots = idle.qsize()
             drivers = stack.enter_context(ThreadPoolExecutor(slots))
             stack.callback(stopped.set)
@@ -97,7 +97,7 @@ class DaskWorkers:
         from jaxcycles.sweeps._pickling import dumps
 
         # Each task carries all that it needs, so any worker can redo one that another lost.
-        job = dumps((self._evaluator, jax.config.jax_enable_x64))
+        job = dumps((self._evaluator, jax.enable_x64.value))
         waiting = iter(chunks)
         running: dict[Any, tuple[Region, int]] = {}
         completed = as_completed(loop=self._client.loop)
