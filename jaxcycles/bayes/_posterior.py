@@ -92,9 +92,9 @@ class Posterior(Plottable):
         groups = dict(self._groups)
         if key is not None:
             prior_key, posterior_key = jax.random.split(check_key(key))
-            prior, observed = self.prior_predictive(key=prior_key), [self._setup[1].quantity]
+            prior, layout = self.prior_predictive(key=prior_key), self._setup[1]
             groups["prior"] = prior.drop_dims("observation")
-            groups["prior_predictive"] = prior[observed]
+            groups["prior_predictive"] = by_observation(prior[layout.quantity].to_numpy(), layout)
             groups["posterior_predictive"] = self.posterior_predictive(key=posterior_key)
         return _storage.to_tree(self._record, groups)
 
@@ -270,5 +270,6 @@ def _lowest_slope(problem: AbstractProblem, draw: Draw, phase: str | None, densi
 
 
 def _prior_predictive(problem: AbstractProblem, key: PRNGKeyArray, data_key: PRNGKeyArray) -> Any:
-    draw = problem.prior_draw(key)
+    # Each use of the default generator compiles to a loop of its own, and there is one a parameter.
+    draw = problem.prior_draw(jax.random.key(jax.random.bits(key), impl="philox4x32"))
     return draw, problem.replicate(draw, data_key)
