@@ -74,7 +74,8 @@ class AbstractMapProblem(AbstractProblem):
             return self.model_at(values | own).growth_moments(history, phase)
 
         own = {name: jnp.asarray(values[f"{name}_site"])[place] for name in self.by_site}
-        mean, sd = jax.vmap(one, (0, 0, 0 if jnp.ndim(phase) else None))(own, history, phase)
+        phase_axis = 0 if getattr(phase, "ndim", 0) else None
+        mean, sd = jax.vmap(one, (0, 0, phase_axis))(own, history, phase)
         for column, name in enumerate(self.effects):
             mean = mean + values[name] * covariates[:, column]
         return mean, sd

@@ -28,7 +28,7 @@ def test_the_table_shows_priors_and_doubts(cli, field_data):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (["--prior", "r=Normal(0,abs(1))"], "Cannot read the prior"),
+        (["--prior", "a0=Normal(0,abs(1))"], "Cannot read the prior"),
         (["--prior", "k=Normal(0,1)"], 'Unknown parameter "k"'),
         (["--set", "sigma_year=1"], 'Unknown parameter "sigma_year"'),
         (["--year-effects"], "at least two sites"),
