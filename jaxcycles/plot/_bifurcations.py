@@ -24,6 +24,7 @@ from jaxcycles.plot._style import (
     VERMILION,
     axes,
     literal,
+    logarithmic,
 )
 
 # The colours are those of Taylor, White & Sherratt (2013).
@@ -153,7 +154,8 @@ def _draw_cycles(
         raise InputError(f"These axes show {' and '.join(plane)}, but the branch varies {name}.")
     if ax is None or not plane:
         ax = axes(ax, literal(name), f"{literal(variable)} at whole years")
-        ax.set(yscale="log", xlim=result.ranges[name])
+        logarithmic(ax, "y")
+        ax.set(xlim=result.ranges[name])
 
     def place(along: np.ndarray, densities: np.ndarray) -> list[np.ndarray]:
         if not plane:

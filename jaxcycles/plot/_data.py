@@ -7,7 +7,17 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from jaxcycles.cycles import Description, describe, periodogram
 from jaxcycles.data import Panel
-from jaxcycles.plot._style import BLUE, GREY, INK, PALETTE, PHASE_COLOURS, VERMILION, axes, literal
+from jaxcycles.plot._style import (
+    BLUE,
+    GREY,
+    INK,
+    PALETTE,
+    PHASE_COLOURS,
+    VERMILION,
+    axes,
+    literal,
+    logarithmic,
+)
 
 _PHASE_NAMES = {"I": "Increase", "P": "Peak", "L": "Low"}
 _MOST_LINES = 200
@@ -50,7 +60,7 @@ def _line(ax: Axes, time: np.ndarray, density: np.ndarray, log: bool, **style: o
 
 def _finish_series(ax: Axes, log: bool, legend: bool) -> None:
     if log:
-        ax.set_yscale("log")
+        logarithmic(ax, "y")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     if legend:
         ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=4)

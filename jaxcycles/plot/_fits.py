@@ -23,6 +23,7 @@ from jaxcycles.plot._style import (
     VERMILION,
     axes,
     literal,
+    logarithmic,
 )
 
 if TYPE_CHECKING:
@@ -49,7 +50,8 @@ def fit(
             ax.fill_between(
                 curve["density"], curve["low"], curve["high"], color=INK, alpha=0.12, linewidth=0
             )
-    ax.set_xscale("log" if log else "linear")
+    if log:
+        logarithmic(ax, "x")
     if len(curves) > 1:
         _legend_above(ax)
     return ax
@@ -173,7 +175,8 @@ def forecast(result: Forecast, ax: Axes | None = None, *, past: int = 25, log: b
     )
     chance = f"peak ({result.peak_probability:.0%} in {result.years[0]:g})"
     ax.axhline(result.peak_above or np.nan, color=ORANGE, linestyle=":", label=chance)
-    ax.set_yscale("log" if log else "linear")
+    if log:
+        logarithmic(ax, "y")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     _legend_above(ax)
     return ax
@@ -230,7 +233,7 @@ def _set_scale(ax: Axes, fitted: Fit, name: str, first: float, last: float) -> b
     layout = refittable(fitted, "This plot").layout
     log = layout.axis_scale(layout.names.index(name)) == "log" and last > 10 * first > 0
     if log:
-        ax.set_xscale("log")
+        logarithmic(ax, "x")
         ax.xaxis.set_minor_formatter(NullFormatter())
     return log
 

@@ -7,7 +7,7 @@ from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.bifurcation import OrbitDiagram
 from jaxcycles.bifurcation._cobweb import cobweb_lines
 from jaxcycles.models import AbstractModel
-from jaxcycles.plot._style import BLUE, GREY, INK, ORANGE, VERMILION, axes, literal
+from jaxcycles.plot._style import BLUE, GREY, INK, ORANGE, VERMILION, axes, literal, logarithmic
 
 
 def orbit_diagram(
@@ -31,7 +31,7 @@ def orbit_diagram(
         ax.plot(failed, 0 * failed, "x", color=VERMILION, ms=4, transform=edge, label="Failed")
         ax.legend(frameon=False, loc="upper left")
     if log:
-        ax.set_yscale("log")
+        logarithmic(ax, "y")
     return ax
 
 
@@ -55,7 +55,7 @@ def cobweb(
     ax.plot(corners[:-1], corners[1:], color=ORANGE, linewidth=0.9)
     ax.plot(run[0], run[0], "o", color=ORANGE, markersize=4)
     if log:
-        ax.set(xscale="log", yscale="log")
+        logarithmic(ax, "xy")
     else:
         ax.set(xlim=(0, now[-1]), ylim=(0, None))
     return ax

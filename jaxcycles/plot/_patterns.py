@@ -19,7 +19,18 @@ from jaxcycles.cycles._pattern_sample import (
     PERIOD_CLASSES,
     Sample,
 )
-from jaxcycles.plot._style import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, VERMILION, axes, literal
+from jaxcycles.plot._style import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    PALETTE,
+    VERMILION,
+    axes,
+    literal,
+    logarithmic,
+)
 
 _FIELD_STYLE: dict[str, Any] = {"color": GREY, "alpha": 0.22, "linewidth": 0, "zorder": 0}
 _QUARTER_COLOURS = np.array([BLUE, GREEN, VERMILION, ORANGE])
@@ -107,7 +118,7 @@ def _amplitude(result: Patterns, ax: Axes | None) -> Axes:
         ax.axhspan(*_field_span("amplitude"), **_FIELD_STYLE)
         ax.axhline(FIELD["amplitude", "median"], color=GREY, zorder=0)
     if any(sample.kept.any() for sample in result._samples.values()):
-        ax.set_yscale("log")
+        logarithmic(ax, "y")
         low, high = ax.get_ylim()
         if high < 1000 * low:
             ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxcycles.plot._style import PALETTE, axes, literal
+from jaxcycles.plot._style import PALETTE, axes, literal, logarithmic
 from jaxcycles.simulation import Simulation
 
 
@@ -26,7 +26,7 @@ def simulation(
             low, high = np.nanquantile(runs, [0.05, 0.95], axis=0)
             ax.fill_between(result.time, low, high, color=colour, alpha=0.18, linewidth=0)
     if log:
-        ax.set_yscale("log")
+        logarithmic(ax, "y")
     if len(names) > 1:
         ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
     return ax

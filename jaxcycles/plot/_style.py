@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatter
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE = "#0072B2"
@@ -27,6 +28,20 @@ def axes(ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, float] = 
     ax.spines[["top", "right"]].set_visible(False)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     return ax
+
+
+class _PlainLog(LogFormatter):
+    """Ticks such as 0.1 and 30, which are easier to read than powers, and do not collide."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}" if super().__call__(x, pos) else ""
+
+
+def logarithmic(ax: Axes, which: str) -> None:
+    """Give the axes named in `which`, "x", "y" or "xy", a log scale with plain numbers."""
+    for name in which:
+        ax.set(**{f"{name}scale": "log"})
+        getattr(ax, f"{name}axis").set(major_formatter=_PlainLog(), minor_formatter=_PlainLog())
 
 
 def literal(text: object) -> str:

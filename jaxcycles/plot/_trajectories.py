@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxcycles._errors import InputError
 from jaxcycles.fitting._hidden_result import HiddenStateFit
-from jaxcycles.plot._style import PALETTE, axes, literal
+from jaxcycles.plot._style import PALETTE, axes, literal, logarithmic
 
 
 def trajectory(
@@ -43,7 +43,7 @@ def trajectory(
         limits += [*line, *drawn]
     ax.locator_params(axis="x", integer=True)
     if log:
-        ax.set_yscale("log")
+        logarithmic(ax, "y")
     # A band can be vast where a state is hardly known, so the lines and points set the limits.
     ax.set_ylim(min(limits) / 2.5 if log else 0, max(limits) * (2.5 if log else 1.25))
     if 1 < len(ax.get_legend_handles_labels()[1]) <= len(PALETTE):

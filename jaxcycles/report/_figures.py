@@ -11,7 +11,7 @@ from typing import NamedTuple
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, NullFormatter, ScalarFormatter
+from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from jaxcycles import plot
 from jaxcycles.cycles._evidence import CycleTest
@@ -32,13 +32,6 @@ class Picture(NamedTuple):
     caption: str
     image: str
     wide: str | None = None
-
-
-class _PlainLog(LogFormatter):
-    """Ticks such as 0.1 and 1000, which are easier to read than powers, and quicker to set."""
-
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return f"{x:g}" if super().__call__(x, pos) else ""
 
 
 def figures(analysis: Analysis) -> dict[str, list[Picture]]:
@@ -136,9 +129,6 @@ def _image(draw: Drawer, size: tuple[float, float]) -> str:
     figure = Figure(figsize=size, layout="constrained")
     ax = figure.add_subplot()
     draw(ax)
-    for axis in (ax.xaxis, ax.yaxis):
-        if isinstance(axis.get_major_formatter(), LogFormatter):
-            axis.set(major_formatter=_PlainLog(), minor_formatter=_PlainLog())
     legend = ax.get_legend()
     if size == _HALF and legend and len(legend.texts) > 3:
         # A row of entries that suits a wide figure would squeeze a narrow one.
