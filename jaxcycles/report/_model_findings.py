@@ -11,6 +11,7 @@ from jaxcycles.report._words import chance, count, listing, number
 
 _LITTLE_SKILL = 0.1
 _LIKELY = 0.7
+_MARGIN = 0.05  # an interval that only just misses zero could include it with another seed
 _MANY_LOOSE_REFITS = 0.1
 
 
@@ -66,10 +67,10 @@ def _shape(analysis: Analysis) -> list[str]:
         f"{number(level['low'], 3)} to {number(level['high'], 3)})."
     ]
     if "slope_lag1" not in derived.index and slope["estimate"] < 0:
-        how = "overshoots" if slope["high"] < 0 else "may overshoot"
+        how = "overshoots" if slope["high"] < -_MARGIN else "may overshoot"
         sentences.append(
             f"The population {how} it: the slope of the map there is {slope['estimate']:.2f} "
-            f"({slope['low']:.2f} to {slope['high']:.2f}), and a negative slope is "
+            f"({slope['low']:.2f} to {slope['high']:z.2f}), and a negative slope is "
             "overcompensation."
         )
     return sentences
