@@ -31,7 +31,8 @@ _FOR_CYCLES = ("delayed-mss", "threshold-ar2")
 
 def series_to_fit(panel: Panel, census: str | None) -> tuple[Panel, list[str]]:
     """The census at each site, or the mean of the sites where that is safer, and what was done."""
-    panel, notes = panel.select(seasons=panel.seasons[panel.census_index(census)]), []
+    panel = panel.select(seasons=panel.seasons[panel.census_index(census)])
+    notes: list[str] = []
     if len(panel.sites) > 1:
         pairs = growth_pairs(panel)
         lost = int((pairs.left_out["reason"] == "zero").sum())

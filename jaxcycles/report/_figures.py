@@ -134,7 +134,7 @@ def _image(draw: Drawer, size: tuple[float, float]) -> str:
         # A row of entries that suits a wide figure would squeeze a narrow one.
         above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "fontsize": "small"}
         labels = [text.get_text() for text in legend.texts]
-        ax.legend(legend.legend_handles, labels, frameon=False, ncols=2, **above)  # type: ignore[arg-type]
+        ax.legend(legend.legend_handles, labels, frameon=False, ncols=2, **above)  # type: ignore[call-overload]
     svg = io.StringIO()
     figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     encoded = base64.b64encode(_NOT_XML.sub("\ufffd", svg.getvalue()).encode())
