@@ -55,6 +55,7 @@ def cut(curves: list[np.ndarray], breaks: Iterable[float] = ()) -> list[list[Cel
         x = left + (right - left) * (1 - np.cos(angles)) / 2
         across = [piece for piece in pieces if piece[0, 0] < (left + right) / 2 < piece[-1, 0]]
         heights = np.array([0 * x, *(np.interp(x, *piece.T) for piece in across), 0 * x + 1])
+        x, heights = _with_crossings(x, heights)
         for columns in _runs_in_one_order(heights):
             levels = np.sort(heights[:, columns].clip(0, 1), axis=0)
             strips.append([Cell(x[columns], *pair) for pair in itertools.pairwise(levels)])
@@ -104,6 +105,15 @@ def _monotone_pieces(curve: np.ndarray) -> Iterator[np.ndarray]:
     for first, last in itertools.pairwise([0, *turns, len(curve) - 1]):
         piece = curve[first : last + 1]
         yield piece if piece[-1, 0] > piece[0, 0] else piece[::-1]
+
+
+def _with_crossings(x: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add a column just after each crossing, so that no cell reaches through to the other side."""
+    lead = heights[:, None] - heights - 0.6 * RESOLUTION
+    upper, lower, column = np.nonzero((lead[..., :-1] < 0) & (lead[..., 1:] > 0))
+    before, after = lead[upper, lower, column], lead[upper, lower, column + 1]
+    finer = np.union1d(x, x[column] + np.diff(x)[column] * before / (before - after))
+    return finer, np.array([np.interp(finer, x, row) for row in heights])
 
 
 def _runs_in_one_order(heights: np.ndarray) -> Iterator[slice]:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcycles as jc
-from jaxcycles.bifurcation._cells import cut
+from jaxcycles.bifurcation._cells import cut, neighbours
 from jaxcycles.models import AbstractMap, Scalar, parameter
 
 
@@ -105,3 +105,10 @@ def test_cells_tile_the_square():
     inside = [c for c in cells if np.hypot(c.x - 0.5, (c.low + c.high) / 2 - 0.5).mean() < 0.3]
     assert sum(cell.area for cell in cells) == pytest.approx(1)
     assert sum(cell.area for cell in inside) == pytest.approx(np.pi * 0.3**2, rel=2e-3)
+
+
+def test_the_wedges_either_side_of_a_steep_crossing_are_not_joined():
+    lines = [np.array([[0.3, 0], [0.41, 1]]), np.array([[0.3, 1], [0.43, 0]])]
+    strips = cut(lines)
+    left, right = (strip[1] for strip in strips if len(strip) == 3)
+    assert right not in neighbours(strips, lines)[left]
