@@ -40,7 +40,8 @@ def main() -> None:
         mcmc.run(keys[3])
         draws["NUTS"] = mcmc.get_samples()
     table = {name: pd.DataFrame(own).agg(["mean", "std"]).T for name, own in draws.items()}
-    print(pd.concat(table, axis=1).assign(truth=pd.Series(truth.parameters, dtype=float)).round(2))
+    table["truth"] = pd.Series(truth.parameters, dtype=float).to_frame("value")
+    print(pd.concat(table, axis=1).round(2))
 
     # The model holds its data. Without them, it makes new growth rates from the same densities.
     made = Predictive(numpyro.handlers.uncondition(model), draws["SVI"])(keys[4])["growth"]
