@@ -10,6 +10,9 @@ from hypothesis import settings
 import jaxcycles  # noqa: F401  (switches double precision on before any test makes an array)
 from jaxcycles.cli import main
 
+# Workers and subprocesses share compiled code, and none of it lands in the user's own cache.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

@@ -12,7 +12,12 @@ from jaxcycles.fitting._uncertainty import check_level
 
 
 def package(
-    runs: np.ndarray, problem: AbstractProblem, layout: Layout, recipe: Recipe, level: float
+    runs: np.ndarray,
+    problem: AbstractProblem,
+    layout: Layout,
+    recipe: Recipe,
+    level: float,
+    peak_above: float | None,
 ) -> Forecast:
     """The forecast for densities of shape (draws, years, columns)."""
     columns = np.asarray(layout.columns)
@@ -29,7 +34,7 @@ def package(
         years=last_year + 1 + np.arange(runs.shape[1]),
         sites=tuple(map(str, columns[~unknown])),
         observed=pd.Series(panel.regional(recipe.options.get("census")), panel.years),
-        peak_above=getattr(problem.model, "peak_above", None),
+        peak_above=peak_above or getattr(problem.model, "peak_above", None),
         level=check_level(level),
         name=panel.name,
         notes=tuple(notes),

@@ -61,7 +61,9 @@ class GrowthRates(AbstractMapProblem):
 
     def _distribution(self, values: Draw) -> Any:
         covariates = self.covariates[self.year, self.site]
-        mean, sd = self.growth_moments(values, self.history, self.phase, self.site, covariates)
+        mean, sd = self.growth_moments(
+            values, jnp.asarray(self.history), self.phase, self.site, covariates
+        )
         if not self.year_effects:
             return numpyro.distributions.Normal(mean, sd)
         return SharedYearNormal(mean, sd, values["sigma_year"], self.year, len(self.regional))

@@ -81,7 +81,8 @@ class Kernel:
         start = jax.device_get(_unconstrain(shape, self._arrays, given))
         self._shape = shape._replace(sites=tuple((name, x.shape) for name, x in start.items()))
         self.start = np.concatenate([x.ravel() for x in start.values()])
-        self._rank, self._block = problem.rank, None
+        self._rank = problem.rank
+        self._block: jax.stages.Compiled | None = None
 
     def run(
         self, chain: Chain, metric: Metric, tuning: Tuning, seed: np.int64

@@ -132,12 +132,22 @@ class Posterior(Plottable):
             by_observation(data[None], layout).drop_vars(drawn.dims, errors="ignore")
         )
 
-    def forecast(self, years: int, *, key: PRNGKeyArray, level: float = 0.95) -> "Forecast":
+    def forecast(
+        self,
+        years: int = 3,
+        *,
+        key: PRNGKeyArray,
+        peak_above: float | None = None,
+        level: float = 0.95,
+    ) -> "Forecast":
         """True densities in the years after the data: one run, with noise, from each draw."""
         from jaxcycles.bayes._forecast import package
 
+        if peak_above is not None:
+            positive.check(as_parameter(peak_above), "peak_above", "forecast")
         runs = self._over_draws(_forecast, check_count("years", years), key=key)
-        return package(runs.reshape(-1, *runs.shape[2:]), *self._setup, self._record.recipe, level)
+        runs = runs.reshape(-1, *runs.shape[2:])
+        return package(runs, *self._setup, self._record.recipe, level, peak_above)
 
     def probability_of_overcompensation(
         self, *, phase: str | None = None, density: ArrayLike | None = None

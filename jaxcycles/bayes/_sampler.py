@@ -4,6 +4,7 @@ import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -69,7 +70,8 @@ def sample(
         step_size = team.warm_up(windows, target_accept or problem.target_accept)
         bar.set_description("Sampling")
         patience = _HALVINGS if target_accept is None else 0
-        halvings, parts, stage = 0, [], 0
+        parts: list[Any] = []
+        halvings = stage = 0
         while True:
             held = sum(part["lp"].shape[1] for part in parts)
             tuning = Tuning(step_size / 2**halvings, 0.0, MAX_DEPTH)
@@ -150,7 +152,7 @@ class _Team:
         finally:
             # After an interrupt, this is what ends the other threads.
             stop.set()
-        self._chains = list(chains)
+        self._chains: list[Chain] = list(chains)
         return _join([_join(own, axis=1) for own in records], axis=0)
 
     def _place(
@@ -189,7 +191,8 @@ def _find_start(
 def _windows(blocks: int) -> list[int]:
     """Warm-up windows that double in length, then a last one that tunes the step size alone."""
     last = max(1, blocks // 5)
-    windows, left = [], blocks - last
+    windows: list[int] = []
+    left = blocks - last
     while left:
         length = max(1, sum(windows))
         windows.append(length if left >= 2 * length else left)

@@ -8,20 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxcycles._errors import InputError, check_count, unknown_name
+from jaxcycles._errors import InputError, check_count
 from jaxcycles._keys import check_key
 from jaxcycles.bifurcation._continuation import Stepping
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel, check_model, declarations
+from jaxcycles.models._base import AbstractDensityModel, AbstractModel, check_single, check_span
 from jaxcycles.models._map import is_noise_level
 
 Ranges = Mapping[str, tuple[float, float]]
-
-
-def check_single(model: AbstractModel) -> None:
-    """Refuse anything but one model with one value for each parameter."""
-    check_model(model)
-    if batched := [name for name, value in model.parameters.items() if np.ndim(value)]:
-        raise InputError(f"{type(model).__name__}: {batched[0]} must be one number, not an array.")
 
 
 def check_deterministic(model: Any, varied: Iterable[str] = ()) -> AbstractDensityModel:
@@ -58,19 +51,7 @@ def check_ranges(
         raise InputError(
             f'vary must give {count} a range, as in {{"{name}": (1, 2)}}, not {vary!r}.'
         )
-    ends, known, owner = [], declarations(model), type(model).__name__
-    for name, given in vary.items():
-        try:
-            low, high = (float(end) for end in given)
-        except (TypeError, ValueError):
-            raise InputError(f"The range of {name} must be (low, high), not {given!r}.") from None
-        if name not in known:
-            raise unknown_name("parameter", name, known, f"of {owner}")
-        known[name].range.check(np.array([low, high]), name, owner)
-        if not low < high:
-            raise InputError(f"The range of {name} must run from low to high, not {given!r}.")
-        ends.append((low, high))
-    lows, highs = np.array(ends).T
+    lows, highs = np.array([check_span(model, name, span) for name, span in vary.items()]).T
     return tuple(vary), lows, highs
 
 

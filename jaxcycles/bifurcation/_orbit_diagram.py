@@ -9,10 +9,10 @@ from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
 from jaxcycles._plottable import Plottable
-from jaxcycles.bifurcation._checks import Ranges, check_ranges, check_single
+from jaxcycles.bifurcation._checks import Ranges, check_ranges
 from jaxcycles.bifurcation._year_map import with_values
 from jaxcycles.cycles._lyapunov import ordinary_start
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel
+from jaxcycles.models._base import AbstractDensityModel, AbstractModel, check_single
 from jaxcycles.simulation import simulate
 from jaxcycles.simulation._starts import log_starts
 

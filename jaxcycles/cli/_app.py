@@ -1,7 +1,6 @@
 """The commands, and what surrounds each: the compilation cache and the reporting of errors."""
 
 import importlib
-import importlib.util
 import os
 import sys
 from collections.abc import Sequence
@@ -49,8 +48,7 @@ def _build() -> typer.Typer:
         rich_markup_mode=None,
     )
     for name in COMMANDS:
-        if importlib.util.find_spec(f"jaxcycles.cli._{name}"):
-            app.command(name)(getattr(importlib.import_module(f"jaxcycles.cli._{name}"), name))
+        app.command(name)(getattr(importlib.import_module(f"jaxcycles.cli._{name}"), name))
     return app
 
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.cli._models import load_model, run_user_file
+from jaxcycles._errors import InputError
+from jaxcycles.cli._models import load_model
 from jaxcycles.cli._options import (
     Json,
     ModelArgument,
@@ -17,15 +17,13 @@ from jaxcycles.cli._options import (
     key_from,
 )
 from jaxcycles.cli._output import check_destination, print_json, save_plot
+from jaxcycles.cli._sweep_options import MEASURE_HELP, Overwrite, Scheduler, cluster, load_measure
 
 if TYPE_CHECKING:
     from jaxcycles.models import AbstractModel
 
-_MEASURES = ("attractors", "statistics", "lyapunov")
 _VARY = "A parameter to vary. Repeatable. Default: all with a published range, less those in --set."
-_MEASURE = (
-    f"{', '.join(_MEASURES)} or file.py:function. Default: a run's mean, SD, period and amplitude."
-)
+_MEASURE = f"{MEASURE_HELP} Default: a run's mean, SD, period and amplitude."
 
 
 def sensitivity(
@@ -51,8 +49,9 @@ def sensitivity(
     store: Annotated[
         Path | None, typer.Option(help="Keep the runs in this .zarr, to finish them if stopped.")
     ] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the store.")] = False,
+    overwrite: Overwrite = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the indices to this file.")] = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
     """Rank a model's parameters by how much they change its output."""
@@ -61,24 +60,24 @@ def sensitivity(
     check_destination(out)
     check_destination(plot, picture=True)
     chosen, fixed = load_model(model, settings, peak_above)
-    if measure is not None and (years is not None or burn_in is not None):
-        raise InputError("--years and --burn-in go with the default measure.")
-    result = jc.sensitivity(
-        chosen,
-        None if measure is None else _measure(measure),
-        key=key_from(seed),
-        ranges=_ranges(vary or [], chosen, fixed),
-        method=method,
-        trajectories=trajectories,
-        levels=levels,
-        centred=centred,
-        samples=samples,
-        replicates=replicates,
-        years=years,
-        burn_in=burn_in,
-        store=store,
-        overwrite=overwrite,
-    )
+    lengths: dict[str, Any] = {"years": years, "burn_in": burn_in}
+    with cluster(scheduler) as client:
+        result = jc.sensitivity(
+            chosen,
+            None if measure is None else load_measure(measure, **lengths),
+            key=key_from(seed),
+            vary=_ranges(vary or [], chosen, fixed),
+            method=method,
+            trajectories=trajectories,
+            levels=levels,
+            centred=centred,
+            samples=samples,
+            replicates=replicates,
+            store=store,
+            overwrite=overwrite,
+            client=client,
+            **(lengths if measure is None else {}),
+        )
     if out:
         result.to_pandas().to_csv(out)
     if plot:
@@ -103,17 +102,3 @@ def _ranges(texts: list[str], model: "AbstractModel", fixed: dict[str, float]) -
             raise InputError(f"--vary gives {name} twice.")
         ranges[name] = interval(span, f"--vary {name}") if equals else None
     return ranges
-
-
-def _measure(text: str) -> Any:
-    import jaxcycles as jc
-
-    path, _, name = text.rpartition(":")
-    if path:
-        functions = {n: value for n, value in run_user_file(path).items() if callable(value)}
-        if name not in functions:
-            raise unknown_name("measure", name, functions, f"in {path}")
-        return functions[name]
-    if name not in _MEASURES:
-        raise unknown_name("measure", name, _MEASURES)
-    return getattr(jc, name.capitalize())()

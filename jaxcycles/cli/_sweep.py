@@ -1,13 +1,12 @@
 """`jaxcycles sweep`."""
 
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.cli._models import load_model, run_user_file
+from jaxcycles._errors import InputError
+from jaxcycles.cli._models import load_model
 from jaxcycles.cli._options import (
     Json,
     ModelArgument,
@@ -20,26 +19,24 @@ from jaxcycles.cli._options import (
     number,
 )
 from jaxcycles.cli._output import check_destination, print_json
+from jaxcycles.cli._sweep_options import MEASURE_HELP, Overwrite, Scheduler, cluster, load_measure
 
 if TYPE_CHECKING:
     from jaxcycles.models import AbstractModel
     from jaxcycles.sweeps import Design
 
-_MEASURES = ("attractors", "statistics", "lyapunov")
-_MOST_PRINTED_POINTS = 10**5
-_VARY = "LOW:HIGH:COUNT or a list A,B,C; with --sample, LOW:HIGH. Repeatable."
-_MEASURE = (
-    f"{', '.join(_MEASURES)} or file.py:function. Default: attractors, or statistics with noise."
-)
+_MOST_PRINTED_ROWS = 10**5
+_VARY = "LOW:HIGH:COUNT or a list A,B,C; with --samples, LOW:HIGH. Repeatable."
+_MEASURE = f"{MEASURE_HELP} Default: attractors, or statistics with noise."
 _OUT = "A .zarr store, which the same command finishes if it is stopped, or a .csv table."
 
 
 def sweep(
     model: ModelArgument,
     vary: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUES", help=_VARY)] = None,
-    sample: Annotated[int | None, typer.Option(help="Sample this many points, no grid.")] = None,
+    samples: Annotated[int | None, typer.Option(help="Sample this many points, no grid.")] = None,
     sampler: Annotated[
-        Literal["sobol", "latin-hypercube"], typer.Option(help="How --sample spreads them.")
+        Literal["sobol", "latin-hypercube"], typer.Option(help="How --samples spreads them.")
     ] = "sobol",
     measure: Annotated[str | None, typer.Option(help=_MEASURE)] = None,
     starts: Annotated[
@@ -53,35 +50,36 @@ def sweep(
     peak_above: PeakAbove = None,
     seed: Seed = 0,
     out: Annotated[Path | None, typer.Option(help=_OUT)] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the store.")] = False,
+    overwrite: Overwrite = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the map to this file.")] = None,
     chunk: Annotated[int | None, typer.Option(help="The most points in a chunk.")] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
     """Measure a model over many parameter sets, and print a row for each."""
     import jaxcycles as jc
     from jaxcycles.cli._sweep_output import count_outcomes, draw, table_of
 
-    store = out if out and out.suffix.lower() != ".csv" else None
+    if out and out.suffix.lower() not in (".csv", ".zarr"):
+        raise InputError(f'Cannot write "{out}": end its name in .zarr or .csv.')
+    store = out if out and out.suffix.lower() == ".zarr" else None
     check_destination(None if store else out)
     check_destination(plot, picture=True)
     chosen, fixed = load_model(model, settings, peak_above)
     ranges = assignments(vary, "--vary")
     if both := sorted(ranges.keys() & fixed.keys()):
         raise InputError(f"{both[0]} is given to both --set and --vary.")
-    design = _design(ranges, sample, sampler, seed)
+    design = _design(ranges, samples, sampler, seed)
     if plot and sum(x.min() < x.max() for x in design.values.values()) not in (1, 2):
         raise InputError("--plot draws one or two varied parameters.")
-    if not store and len(design) > _MOST_PRINTED_POINTS and not (out or plot):
-        raise InputError(f"{len(design):,} points are too many to print. Add --out NAME.zarr.")
-    with _cluster(scheduler) as client:
+    row_count = len(design) * (replicates or 1)
+    if row_count > _MOST_PRINTED_ROWS and not (out or plot):
+        raise InputError(f"{row_count:,} rows are too many to print. Add --out NAME.zarr.")
+    with cluster(scheduler) as client:
         result = jc.sweep(
             chosen,
             design,
-            _measure(measure, chosen, design, starts, years),
+            load_measure(measure or _default_measure(chosen, design), starts=starts, years=years),
             key=key_from(seed),
             replicates=replicates,
             store=store,
@@ -89,11 +87,11 @@ def sweep(
             client=client,
             chunk=chunk,
         )
-    if plot:
-        draw(result, plot)
     if out and not store:
         table_of(result, design).to_csv(out, index=False)
-    table = None if out or len(design) > _MOST_PRINTED_POINTS else table_of(result, design)
+    if plot:
+        draw(result, plot)
+    table = None if out or row_count > _MOST_PRINTED_ROWS else table_of(result, design)
     summary = {"points": len(design), "outputs": [*result.drop_vars("done").data_vars]}
     if as_json:
         rows = {} if table is None else {"rows": table.to_dict("records")}
@@ -131,43 +129,10 @@ def _design(ranges: dict[str, str], sample: int | None, sampler: str, seed: int)
     return jc.grid(**axes)
 
 
-def _measure(
-    text: str | None,
-    model: "AbstractModel",
-    design: "Design",
-    starts: int | None,
-    years: int | None,
-) -> Any:
-    import jaxcycles as jc
+def _default_measure(model: "AbstractModel", design: "Design") -> str:
+    from jaxcycles.models._base import AbstractDensityModel, noisiest
 
-    if text is None:
-        swept = {name: x.max() for name, x in design.values.items() if name in model.parameters}
-        repeats = isinstance(model, jc.models.AbstractDensityModel)
-        text = "attractors" if repeats and not model.replace(**swept).stochastic else "statistics"
-    path, _, name = text.rpartition(":")
-    if starts is not None and text != "attractors":
-        raise InputError(f"--starts goes with attractors. For {text}, use --replicates.")
-    if path:
-        if years is not None:
-            raise InputError("--years goes with a built-in measure; yours sets its own.")
-        functions = {n: value for n, value in run_user_file(path).items() if callable(value)}
-        if name not in functions:
-            raise unknown_name("measure", name, functions, f"in {path}")
-        return functions[name]
-    if name not in _MEASURES:
-        raise unknown_name("measure", name, _MEASURES)
-    options = {"starts": starts, "years": years}
-    return getattr(jc, name.capitalize())(**{n: x for n, x in options.items() if x is not None})
-
-
-def _cluster(address: str | None) -> AbstractContextManager[Any]:
-    if address is None:
-        return nullcontext()
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('--scheduler needs Dask: install with pip install ".[dask]".') from None
-    try:
-        return Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f'No Dask scheduler answers at "{address}": {error}') from None
+    repeats = isinstance(model, AbstractDensityModel)
+    return (
+        "attractors" if repeats and not noisiest(model, design.values).stochastic else "statistics"
+    )

@@ -20,20 +20,28 @@ def _outcome_name(outcome: int) -> str:
 
 
 def count_outcomes(result: xr.Dataset) -> dict[str, dict[str, int]]:
-    """Counts of runs. They are read a slab at a time, as a store may not fit in memory."""
+    """Counts of runs by what became of them."""
 
     name = "period" if _is_attractors(result) else "failed"
     if name not in result:
         return {}
-    values, counts = result[name], Counter[int]()
-    rows = max(1, 10**7 * len(values) // values.size) if values.ndim else 1
-    for first in range(0, len(values) if values.ndim else 1, rows):
-        slab = values[first : first + rows] if values.ndim else values
-        counts.update(dict(zip(*np.unique(slab, return_counts=True), strict=True)))
+    counts = _count(result[name])
     if name == "failed":
         return {"runs": {"finished": counts[False], "failed": counts[True]}}
     order = [outcome for outcome in result["outcome"].values if counts[outcome]]
-    return {"runs_by_period": {_outcome_name(outcome): counts[outcome] for outcome in order}}
+    summary = {"runs_by_period": {_outcome_name(outcome): counts[outcome] for outcome in order}}
+    extinct = _count(result["extinct"])[True]
+    return summary | ({"runs": {"extinct": extinct}} if extinct else {})
+
+
+def _count(values: xr.DataArray) -> Counter[int]:
+    """How often each value occurs. It reads a slab at a time, as a store may not fit in memory."""
+    values = values if values.ndim else values.expand_dims("point")
+    counts, rows = Counter[int](), max(1, 10**7 * len(values) // values.size)
+    for first in range(0, len(values), rows):
+        found = np.unique(values[first : first + rows], return_counts=True)
+        counts.update(dict(zip(*found, strict=True)))
+    return counts
 
 
 def table_of(result: xr.Dataset, design: jc.Design) -> pd.DataFrame:
@@ -44,6 +52,8 @@ def table_of(result: xr.Dataset, design: jc.Design) -> pd.DataFrame:
         for outcome in result["outcome"].values:
             if (share := result["share"].sel(outcome=outcome)).any():
                 columns[f"period_{_outcome_name(outcome)}"] = share
+        if result["extinct"].any():
+            columns["extinct"] = result["extinct"].mean("start")
         for name in ("dominant_period", "amplitude", "mean"):
             columns[name] = result[name].to_dataset().median("start")[name]
     else:
@@ -65,4 +75,4 @@ def draw(result: xr.Dataset, path: Path) -> None:
         return
     _, (left, right) = plt.subplots(1, 2, figsize=(13, 5.2), layout="compressed")
     jc.plot.attractors(result, left)
-    save_plot(jc.plot.attractors(result, right, show="dominant_period"), path)
+    save_plot(jc.plot.attractors(result, right, kind="dominant_period"), path)

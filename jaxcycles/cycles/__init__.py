@@ -15,3 +15,16 @@ from jaxcycles.cycles._series import periodogram as periodogram
 from jaxcycles.cycles._series import s_index as s_index
 from jaxcycles.cycles._series import spectral_period as spectral_period
 from jaxcycles.cycles._synchrony import synchrony as synchrony
+
+__all__ = [
+    "acf_period",
+    "amplitude",
+    "autocorrelation",
+    "growth_rates",
+    "partial_autocorrelation",
+    "periodogram",
+    "phase_codes",
+    "s_index",
+    "spectral_period",
+    "synchrony",
+]

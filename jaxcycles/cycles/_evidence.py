@@ -76,7 +76,7 @@ def cycle_test(logs: np.ndarray, rng: np.random.Generator) -> CycleTest:
     """Test the periodogram against a first-order autoregression that does not oscillate."""
     _check(logs)
     years = np.count_nonzero(~np.isnan(logs))
-    persistence = _unbiased(_lag_one(_detrended(logs)), years)
+    persistence = _unbiased(_lag_one(_detrended(logs)), int(years))
     series = _detrended(np.vstack([logs, _surrogates(logs, max(persistence, 0.0), rng)]))
     frequency, power = map(np.asarray, jax.jit(periodogram)(series))
     tested = (frequency * len(logs) >= 2 - 1e-9) & (frequency * _spacing(logs) <= 0.5)
@@ -106,8 +106,8 @@ def dependence_test(logs: np.ndarray, rng: np.random.Generator) -> DependenceTes
     rows = np.flatnonzero(~np.isnan(logs[2:] + logs[1:-1] + logs[:-2]))
     if len(rows) < _FEWEST_TRIPLES:
         raise InputError(
-            f"The test needs at least {_FEWEST_TRIPLES} runs of three consecutive years, and the data "
-            f"have {len(rows)}."
+            f"The test needs at least {_FEWEST_TRIPLES} runs of three consecutive years, and "
+            f"the data have {len(rows)}."
         )
     lag_one = _unbiased(_lag_one(_detrended(logs)), len(rows))
     effects = []

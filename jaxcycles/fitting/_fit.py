@@ -39,7 +39,7 @@ def fit(
     year_start: float | None = None,
     starts: int | None = None,
     optimiser: optax.GradientTransformation | None = None,
-    steps: int | None = None,
+    max_steps: int | None = None,
 ) -> Fit:
     """Fit a model to a panel. A map is fitted by least squares on its log growth rates.
 
@@ -67,10 +67,10 @@ def fit(
         year_start: for a flow, the fraction of the year at which its own time is zero.
         starts: how many starts to run: by default 32 for a map, and 8 for a flow.
         optimiser: an Optax optimiser, in place of damped Gauss-Newton steps.
-        steps: the most steps from one start: by default 500, or 5,000 with `optimiser`.
+        max_steps: the most steps from one start: by default 500, or 5,000 with `optimiser`.
     """
     starts = None if starts is None else check_count("starts", starts)
-    on_rates: dict[str, Any] = {"until": until, "optimiser": optimiser, "steps": steps}
+    on_rates: dict[str, Any] = {"until": until, "optimiser": optimiser, "max_steps": max_steps}
     on_rates["covariates"] = covariates or None
     if is_flow(model):
         from jaxcycles.fitting._flow_fit import fit_flow
@@ -107,7 +107,7 @@ def fit(
         covariates=covariates,
         year_effects=year_effects,
         optimiser=optimiser,
-        steps=steps,
+        steps=max_steps,
     )
     return fit_problem(problem, starts or STARTS)
 
@@ -181,7 +181,7 @@ def _notes(
             "fixed, or fit a simpler model."
         )
     elif not converged:
-        notes.append(f"The fit was still improving after {problem.steps} steps. Allow more steps.")
+        notes.append(f"The fit was still improving after {problem.steps} steps. Raise max_steps.")
     for index in problem.thresholds:
         notes.append(
             f"{problem.layout.names[index]} was found by search. Standard errors take it as known; "

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -149,6 +149,32 @@ def check_model(model: object) -> None:
         raise InputError(f"Pass a model, not its class: write {model.__name__}().")
     if not isinstance(model, AbstractModel):
         raise InputError(f"Expected a model, such as jaxcycles.models.Hassell(), not {model!r}.")
+
+
+def check_single(model: Any) -> None:
+    """Refuse anything but one model with one value for each parameter."""
+    check_model(model)
+    if batched := [name for name, value in model.parameters.items() if np.ndim(value)]:
+        raise InputError(f"{type(model).__name__}: {batched[0]} must be one number, not an array.")
+
+
+def check_span(model: AbstractModel, name: str, span: Any) -> tuple[float, float]:
+    """The (low, high) over which a parameter is to vary."""
+    try:
+        low, high = (float(end) for end in span)
+    except (TypeError, ValueError):
+        raise InputError(f"The range of {name} must be (low, high), not {span!r}.") from None
+    model.replace(**{name: np.array([low, high])})
+    if not low < high:
+        raise InputError(f"The range of {name} must run from low to high, not {span!r}.")
+    return low, high
+
+
+def noisiest(model: AbstractModel, values: Mapping[str, np.ndarray]) -> AbstractModel:
+    """The model at the highest of each parameter's `values`: it has noise if any of them has."""
+    return model.replace(
+        **{name: x.max() for name, x in values.items() if name in model.parameters}
+    )
 
 
 def _fields_in_signature_order(model: AbstractModel) -> list[dataclasses.Field]:

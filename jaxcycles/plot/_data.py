@@ -13,13 +13,13 @@ from jaxcycles.plot._style import (
     INK,
     PALETTE,
     PHASE_COLOURS,
+    PHASE_NAMES,
     VERMILION,
     axes,
     literal,
     logarithmic,
 )
 
-_PHASE_NAMES = {"I": "Increase", "P": "Peak", "L": "Low"}
 _MOST_LINES = 200
 _PERIOD_TICKS = (2, 3, 4, 5, 7, 10, 20, 50, 100, 1000)
 
@@ -164,7 +164,7 @@ def description(result: Description, ax: Axes | None = None) -> Axes:
                 ax, result.panel.years, site, log, color=GREY, alpha=0.4, linewidth=0.7, marker=""
             )
     _line(ax, result.years, density, log, color=INK, linewidth=1.2)
-    for phase, label in _PHASE_NAMES.items():
+    for phase, label in PHASE_NAMES.items():
         years = (phases == phase) & (density > 0)
         style = {"color": PHASE_COLOURS[phase], "label": label, "zorder": 3}
         ax.scatter(result.years[years], density[years], 20, **style)  # type: ignore[arg-type]

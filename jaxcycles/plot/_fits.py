@@ -20,6 +20,7 @@ from jaxcycles.plot._style import (
     INK,
     ORANGE,
     PHASE_COLOURS,
+    PHASE_NAMES,
     VERMILION,
     axes,
     literal,
@@ -28,8 +29,6 @@ from jaxcycles.plot._style import (
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_PHASE_NAMES = {"I": "Increase", "P": "Peak", "L": "Low"}
 
 
 def fit(
@@ -192,7 +191,7 @@ def _scatter(ax: Axes, table: pd.DataFrame, x: str, y: str) -> None:
     if "phase" not in table:
         ax.scatter(table[x], table[y], color=BLUE, **dots)
         return
-    for phase, name in _PHASE_NAMES.items():
+    for phase, name in PHASE_NAMES.items():
         rows = table[table["phase"] == phase]
         ax.scatter(rows[x], rows[y], color=PHASE_COLOURS[phase], label=name, **dots)
 

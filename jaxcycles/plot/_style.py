@@ -16,6 +16,7 @@ INK = "#222222"
 GREY = "#999999"
 PALETTE = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, YELLOW, INK)
 PHASE_COLOURS = {"I": GREEN, "P": VERMILION, "L": BLUE}
+PHASE_NAMES = {"I": "Increase", "P": "Peak", "L": "Low"}
 COLOUR_MAP = "viridis"
 
 

@@ -14,7 +14,7 @@ from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.plot import _style as style
 from jaxcycles.plot._style import axes, literal
 
-_UNFINISHED = -2
+_UNFINISHED, _EXTINCT = -2, -3
 _OUTCOME_COLOURS = {
     1: "#E2E2E2",
     2: style.YELLOW,
@@ -26,6 +26,7 @@ _OUTCOME_COLOURS = {
     8: "#332288",
     9: "#882255",
     0: style.PURPLE,
+    _EXTINCT: style.GREY,
     -1: style.INK,
     _UNFINISHED: "#FFFFFF",
 }
@@ -37,20 +38,20 @@ def attractors(
     result: xr.Dataset,
     ax: Axes | None = None,
     *,
-    show: Literal["period", "dominant_period"] = "period",
+    kind: Literal["period", "dominant_period"] = "period",
 ) -> Axes:
     """The share of starts with each period, as in Figure 3b of Taylor et al. (2013).
 
-    With `show="dominant_period"`, rounded to whole years, it is their Figure 3c. Each point is a
+    With `kind="dominant_period"`, rounded to whole years, it is their Figure 3c. Each point is a
     pie. A design too dense for pies shows its commonest outcome, and one parameter gives bars.
     """
-    if show not in ("period", "dominant_period"):
-        raise unknown_name("view", show, ("period", "dominant_period"))
+    if kind not in ("period", "dominant_period"):
+        raise unknown_name("kind", kind, ("period", "dominant_period"))
     outcomes = _variable(result, "period")
-    if show == "dominant_period":
+    if kind == "dominant_period":
         rounded = result["dominant_period"].round().fillna(1)
         outcomes = outcomes.where(outcomes < 0, rounded.where(rounded <= 9, 0))
-    outcomes = outcomes.where(outcomes >= -1, _UNFINISHED)
+    outcomes = outcomes.where(~result["extinct"], _EXTINCT).where(result["done"], _UNFINISHED)
     runs = [dim for dim in ("replicate", "start") if dim in outcomes.dims]
     shares = {code: (outcomes == code).mean(runs) for code in _OUTCOME_COLOURS}
     shares = {code: share for code, share in shares.items() if share.any()}
@@ -65,8 +66,8 @@ def attractors(
         _pies(ax, places, table, colours, _across(stacked, names))
     else:
         _categories(ax, stacked.argmax("outcome"), names, colours)  # type: ignore[arg-type]
-    labels = [_outcome_label(code, show) for code in shares]
-    _legend(ax, colours, labels, "Period" if show == "period" else "Dominant\nperiod")
+    labels = [_outcome_label(code, kind) for code in shares]
+    _legend(ax, colours, labels, "Period" if kind == "period" else "Dominant\nperiod")
     return ax
 
 
@@ -83,6 +84,7 @@ def basins(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         repeated = period in periods[:position]
         colours.append(spare[position % len(spare)] if repeated else _OUTCOME_COLOURS[period])
         detail = f", mean {means[position]:.3g}" if periods.count(period) > 1 else ""
+        detail += ", with an extinction" * bool(result["extinct"].values.flat[first[position]])
         labels.append(_outcome_label(period, "period") + detail)
     ylabel = f"Starting {literal(names[1])}" if names[1:] else "Share of starts"
     ax = axes(ax, f"Starting {literal(names[0])}", ylabel, _SIZE)
@@ -95,9 +97,15 @@ def basins(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def heatmap(result: xr.Dataset, ax: Axes | None = None, *, name: str | None = None) -> Axes:
-    """One output of a sweep, by default the first, averaged over starts and replicates."""
-    values = _variable(result, name or str(next(iter(result.data_vars))))
+def heatmap(result: xr.Dataset, ax: Axes | None = None, *, output: str | None = None) -> Axes:
+    """One output of a sweep, averaged over starts and replicates.
+
+    The default is the dominant period of `Attractors`, or else the first output.
+    """
+    first = "dominant_period" if "dominant_period" in result else str(next(iter(result.data_vars)))
+    values = _variable(result, output or first)
+    if values.name == "period" and "share" in result:
+        values = values.where(values > 0)  # the rest are statuses
     label = literal(values.name)
     values = values.where(result["done"]) if "done" in result else values
     values = values.mean([dim for dim in ("replicate", "start") if dim in values.dims])
@@ -166,7 +174,7 @@ def _pies(
         fills.append(colours[outcome])
     # Pies are sized on a square axes, not in data units, so they are round at any scale.
     across = max(across, 8)
-    size = Affine2D().scale(0.47 / across) + AffineDeltaTransform(ax.transAxes.get_affine())
+    size = Affine2D().scale(0.47 / across) + AffineDeltaTransform(ax.transAxes)  # type: ignore[arg-type]
     pies = PolyCollection(
         slices, facecolors=fills, offsets=centres, offset_transform=ax.transData, linewidths=0
     )
@@ -192,9 +200,15 @@ def _field(ax: Axes, values: xr.DataArray, names: list[str], **colouring: Any) -
     return ax.pcolormesh(cells[x], cells[y], cells, shading="nearest", rasterized=True, **colouring)
 
 
-def _outcome_label(code: int, show: str) -> str:
-    other = "none of 1 to 9" if show == "period" else "over 9 years"
-    special = {1: "1 year", 0: other, -1: "failed", _UNFINISHED: "unfinished"}
+def _outcome_label(code: int, kind: str) -> str:
+    other = "none of 1 to 9" if kind == "period" else "over 9 years"
+    special = {
+        1: "1 year",
+        0: other,
+        _EXTINCT: "extinction",
+        -1: "failed",
+        _UNFINISHED: "unfinished",
+    }
     return special.get(code, f"{code} years")
 
 

@@ -2,17 +2,22 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
 from jaxcycles.models._base import AbstractModel, Record
 
 
 def run(
-    model: AbstractModel, state: PyTree, years: int, key: PRNGKeyArray | None, per_year: int = 1
+    model: AbstractModel,
+    state: PyTree,
+    years: int,
+    key: PRNGKeyArray | None,
+    per_year: int = 1,
+    failed: ArrayLike = False,
 ) -> tuple[PyTree, Record, Bool[Array, ""]]:
     """The last state, the records along a leading time axis, and whether the run failed.
 
-    Records are NaN from the year of a failure on.
+    Records are NaN from the year of a failure on, or throughout if it had `failed` before.
     """
 
     def one_year(carry: tuple, year_key: PRNGKeyArray | None) -> tuple[tuple, Record]:
@@ -26,10 +31,10 @@ def run(
         return (state, failed), {name: jnp.where(failed, jnp.nan, x) for name, x in record.items()}
 
     keys = None if key is None else jax.random.split(key, years)
-    (state, failed), records = jax.lax.scan(one_year, (state, jnp.array(False)), keys, years)
+    (state, lost), records = jax.lax.scan(one_year, (state, jnp.asarray(failed)), keys, years)
     if per_year > 1:
         records = {name: x.reshape(-1, *x.shape[2:]) for name, x in records.items()}
-    return state, records, failed
+    return state, records, lost
 
 
 def record_names(model: AbstractModel) -> tuple[str, ...]:

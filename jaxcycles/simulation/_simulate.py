@@ -121,9 +121,10 @@ def _run_batch(
             # Keys come from indices, so a run is the same however many others there are.
             run_key = jax.random.fold_in(jax.random.fold_in(key, member), replicate)
             burn_key, run_key = jax.random.split(run_key)
+        failed = jnp.array(False)
         if burn_in:
-            state, _, _ = run(own, state, burn_in, burn_key)
-        return run(own, state, years, run_key, per_year)[1:]
+            state, _, failed = run(own, state, burn_in, burn_key)
+        return run(own, state, years, run_key, per_year, failed)[1:]
 
     over_replicates = jax.vmap(one_run, (None, None, None, 0))
     members, replicates = (jnp.arange(size) for size in shape)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcycles._errors import InputError, check_count, unknown_name
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel
+from jaxcycles.models._base import AbstractDensityModel, AbstractModel, noisiest
 from jaxcycles.models._parameters import positive
 from jaxcycles.simulation._starts import log_starts
 from jaxcycles.sweeps._designs import Design
@@ -160,7 +160,7 @@ def _checked(model: AbstractModel, design: Design) -> AbstractDensityModel:
             raise unknown_name("parameter", name, model.parameters, f"of {owner}")
         positive.check(design.values[name], f"the starting {name}", owner)
     model.replace(**swept)
-    if model.replace(**{name: x.max() for name, x in swept.items()}).stochastic:
+    if noisiest(model, swept).stochastic:
         raise InputError(
             f"{owner} has noise, so its runs never repeat. Set the noise to 0 for Attractors, or "
             "measure it with Statistics (--measure statistics)."

@@ -35,6 +35,8 @@ class Engine:
 
     device: Any
     x64: bool
+    # JAX would reuse a kernel that read a global which the user has changed since.
+    code_digest: str = ""
     threads: Executor | None = None
     report: Callable[[float], None] = lambda points: None
     stopped: threading.Event = field(default_factory=threading.Event)
@@ -51,7 +53,7 @@ class Engine:
         leaves, structure = jax.tree.flatten(arrays)
         leaves = jax.device_put(leaves, self.device)
         options, layout = jax.tree.flatten(others)
-        static = (kernel, structure, tuple(options), layout)
+        static = (kernel, structure, tuple(options), layout, self.code_digest)
         compiled = _compiled(self.device.platform)
         return lambda *rest: jax.tree.map(np.asarray, compiled(static, leaves, rest))
 
@@ -85,7 +87,7 @@ def lanes_on(device: Any, cpu_lanes: int, bytes_per_lane: int) -> int:
 @functools.cache
 def _compiled(platform: str) -> Callable[..., PyTree]:
     def sweep_kernel(static: tuple, leaves: list, rest: tuple) -> PyTree:
-        kernel, structure, options, layout = static
+        kernel, structure, options, layout, _ = static
         return kernel(*eqx.combine(structure.unflatten(leaves), layout.unflatten(options)), *rest)
 
     options = _CPU_OPTIONS if platform == "cpu" else None

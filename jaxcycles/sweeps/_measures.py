@@ -44,6 +44,7 @@ class AbstractEvaluator(abc.ABC):
     """A measure tied to a model. It is pickled for other machines, so it holds no device array."""
 
     outputs: dict[str, Output]
+    code_digest = ""
 
     @abc.abstractmethod
     def chunk_on(self, device: Any) -> int:

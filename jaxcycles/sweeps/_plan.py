@@ -28,7 +28,8 @@ class Plan:
         taken = {*self.design.values, *self.sizes, DONE}
         if clash := (taken & {*self.outputs, *axes}) | (axes & set(self.outputs)):
             raise InputError(
-                f'"{min(clash)}" would name two things in the result. Rename it in the measure.'
+                f'"{min(clash)}" would name two things in the result. '
+                "Rename the parameter or the output."
             )
 
     @property

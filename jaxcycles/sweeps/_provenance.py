@@ -5,6 +5,8 @@ import functools
 import hashlib
 import inspect
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +14,7 @@ import jax
 import numpy as np
 
 import jaxcycles
-from jaxcycles.models._base import AbstractModel
+from jaxcycles.models._base import AbstractDensityModel, AbstractModel
 from jaxcycles.models._flow import AbstractFlow
 from jaxcycles.sweeps._plan import Plan
 
@@ -40,25 +42,53 @@ def provenance(model: AbstractModel, plan: Plan, measure: Any, seed: Any) -> dic
 
 def code_digests(model: AbstractModel, measure: Any, has_key: bool) -> dict[str, str]:
     """Digests that change when a user edits a model or a measure but keeps its name."""
-    parts = jax.tree.leaves(model, is_leaf=lambda x: x is not model and isinstance(x, eqx.Module))
-    owners = [_owner(each) for each in (model, *parts, measure) if not eqx.is_array(each)]
-    own_code = [owner for owner in owners if not _is_built_in(owner)]
-    if not own_code and all(isinstance(part, np.ndarray | jax.Array) for part in parts):
+    in_model = [owner for owner in _classes(model) if not _is_built_in(owner)]
+    in_measure = [] if _is_built_in(_owner(measure)) else [_owner(measure)]
+    if not in_model + in_measure:
         return {"source_digest": "", "program_digest": ""}
 
-    def program(model: AbstractModel, key: Any) -> Any:
-        state = model.initial_state()
-        flow = isinstance(model, AbstractFlow)
-        dynamics = model.derivative(state[0], state) if flow else model.step(state, key)  # type: ignore[attr-defined]
-        measured = None if _is_built_in(_owner(measure)) else measure(model, key)
-        return state, dynamics, model.record(state), measured
+    def program(model: Any, key: Any) -> list[Any]:
+        results = [measure(model, key)] if in_measure else []
+        if in_model:
+            state = model.initial_state()
+            results += [state, model.record(state), model.failed(state)]
+            if isinstance(model, AbstractFlow):
+                results.append(model.derivative(state[0], state))
+            if type(model).step is not AbstractFlow.step:
+                results.append(model.step(state, key))
+            if has_key and isinstance(model, AbstractDensityModel):
+                results.append(model.random_start(key))
+        return results
 
-    traced = jax.jit(program).trace(model, jax.random.key(0) if has_key else None)
+    with _constants_in_text():
+        traced = jax.jit(program).trace(model, jax.random.key(0) if has_key else None)
+        text = traced.lower(lowering_platforms=("cpu",)).as_text()
     return {
-        "source_digest": _digest("".join(map(_source, own_code)).encode()),
+        "source_digest": _digest("".join(map(_source, in_model + in_measure)).encode()),
         # The traced program also holds the globals and closures that the source only names.
-        "program_digest": _digest(traced.lower(lowering_platforms=("cpu",)).as_text().encode()),
+        "program_digest": _digest(text.encode()),
     }
+
+
+@contextmanager
+def _constants_in_text() -> Iterator[None]:
+    """From JAX 0.12, the values of a larger array are otherwise left out of a program's text."""
+    option = "jax_embedded_constants_max_bytes"
+    before = jax.config.values.get(option)
+    if before is not None:
+        jax.config.update(option, 2**62)
+    try:
+        yield
+    finally:
+        if before is not None:
+            jax.config.update(option, before)
+
+
+def _classes(module: eqx.Module) -> list[type]:
+    """The class of a model, and those of the models inside it."""
+    parts = jax.tree.leaves(module, is_leaf=lambda x: x is not module and isinstance(x, eqx.Module))
+    inner = [kind for part in parts if isinstance(part, eqx.Module) for kind in _classes(part)]
+    return [type(module), *inner]
 
 
 def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
@@ -126,7 +156,9 @@ def _source(owner: Any) -> str:
     try:
         return inspect.getsource(owner)
     except (OSError, TypeError):
-        return owner.__qualname__
+        # A class from `file.py:Class` has no module to look in, but its methods know their file.
+        methods = filter(inspect.isfunction, getattr(owner, "__dict__", {}).values())
+        return owner.__qualname__ + "".join(map(_source, methods))
 
 
 def _digest(content: Any) -> str:

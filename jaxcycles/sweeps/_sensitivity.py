@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles._keys import check_key
 from jaxcycles.cycles import acf_period, amplitude
-from jaxcycles.models._base import AbstractModel, check_model
+from jaxcycles.models._base import AbstractModel, check_single, noisiest
 from jaxcycles.simulation._run import record_names, run
 from jaxcycles.sweeps._attractors import Attractors
 from jaxcycles.sweeps._designs import points
@@ -65,7 +65,7 @@ def sensitivity(
     measure: Attractors | Callable[..., Any] | None = None,
     *,
     key: PRNGKeyArray,
-    ranges: Mapping[str, tuple[float, float] | None] | Iterable[str] | None = None,
+    vary: Mapping[str, tuple[float, float] | None] | Iterable[str] | None = None,
     method: str = "morris",
     trajectories: int | None = None,
     levels: int | None = None,
@@ -86,7 +86,7 @@ def sensitivity(
         measure: as for `sweep`. The default gives the `mean`, `sd`, `period` and `amplitude` of
             the first quantity that the model records.
         key: the source of the design and of the model's noise.
-        ranges: (low, high) by name, or only names. A range that is not given is the parameter's
+        vary: (low, high) by name, or only names. A range that is not given is the parameter's
             `plausible` one, or else 25% either side of its value. The default is every parameter
             with a plausible range or, if there are none, every one that is not zero.
         method: "morris" screens many parameters cheaply; "sobol" shares out the variance.
@@ -100,12 +100,12 @@ def sensitivity(
         years, burn_in: years that the default measure counts (30), and discards first (5).
         store, overwrite, client, progress: as for `sweep`.
     """
-    check_model(model)
+    check_single(model)
     for_design, for_runs = jax.random.split(check_key(key))
     # SALib takes a seed of 0 for no seed.
     seed = int(jax.random.bits(for_design, dtype=jnp.uint32)) + 1
     chosen = _method(method, trajectories, levels, samples)
-    spans, notes = choose_ranges(model, ranges)
+    spans, notes = choose_ranges(model, vary)
     lengths = {n: x for n, x in {"years": years, "burn_in": burn_in}.items() if x is not None}
     if measure is None:
         measure = CycleOutputs(**lengths)
@@ -136,7 +136,7 @@ def sensitivity(
         if (replicates or 1) > 1:
             variances = (by_run.var(axis=1) / by_run.count(axis=1)).to_numpy()
             noise[name] = float(chosen.noise_floor(unit, averages, variances))
-    if not noise and np.any(model.replace(**{n: x.max() for n, x in values.items()}).stochastic):
+    if not noise and np.any(noisiest(model, values).stochastic):
         notes.append("The model has noise, which adds to every index. Replicates show how much.")
     indices = pd.concat(tables, names=["output", "parameter"])
     return Sensitivity(method, spans, noise, runs, tuple(notes), str(chosen), indices)

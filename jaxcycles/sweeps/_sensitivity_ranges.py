@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.models._base import AbstractModel, declarations
+from jaxcycles.models._base import AbstractModel, check_span, declarations
 from jaxcycles.models._parameters import Range
 
 Ranges = dict[str, tuple[float, float]]
@@ -22,15 +22,12 @@ def varied_by_default(model: AbstractModel) -> list[str]:
 def choose_ranges(model: AbstractModel, wanted: Any) -> tuple[Ranges, list[str]]:
     """The range of each parameter to vary, and a note on any that had to be assumed."""
     declared, owner = declarations(model), type(model).__name__
-    for name, value in model.parameters.items():
-        if value.ndim:
-            raise InputError(f"The model's {name} is an array. Give its range in ranges.")
     if wanted is None:
         wanted = varied_by_default(model)
     if not isinstance(wanted, Mapping):
         wanted = dict.fromkeys([wanted] if isinstance(wanted, str) else wanted)
     if not wanted:
-        raise InputError("There is no parameter to vary: give ranges, as in {'r': (1, 3)}.")
+        raise InputError("There is no parameter to vary: pass one, as in vary={'r': (1, 3)}.")
     spans, assumed = {}, []
     for name, span in wanted.items():
         if name not in declared:
@@ -38,14 +35,7 @@ def choose_ranges(model: AbstractModel, wanted: Any) -> tuple[Ranges, list[str]]
         if span is None and (span := declared[name].plausible) is None:
             span = _around(float(model.parameters[name]), name, declared[name].range)
             assumed.append(name)
-        try:
-            low, high = (float(end) for end in span)
-        except (TypeError, ValueError):
-            low = high = np.nan
-        if not low < high:
-            raise InputError(f"{name} needs (low, high) with low < high, not {span!r}.")
-        declared[name].range.check(np.array([low, high]), name, owner)
-        spans[name] = (low, high)
+        spans[name] = check_span(model, name, span)
     note = f"With no range given, {', '.join(assumed)} varied by up to {_DEFAULT_SPREAD:.0%}."
     return spans, [note] if assumed else []
 

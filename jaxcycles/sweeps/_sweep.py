@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from jaxcycles._errors import InputError, check_count
 from jaxcycles._keys import check_key
-from jaxcycles.models._base import AbstractModel, check_model
+from jaxcycles.models._base import AbstractModel, check_single, noisiest
 from jaxcycles.simulation._simulate import require_key
 from jaxcycles.sweeps._attractors import AttractorEvaluator, Attractors
 from jaxcycles.sweeps._designs import Design
@@ -62,7 +62,7 @@ def sweep(
         chunk: the most points in a chunk. A store keeps the chunks that it began with.
         progress: whether to show a bar on standard error.
     """
-    check_model(model)
+    check_single(model)
     if not isinstance(design, Design):
         raise InputError(f"design must come from grid() or points(), not {design!r}.")
     if replicates is not None:
@@ -71,6 +71,8 @@ def sweep(
         raise InputError(f"A sweep takes at most {_MOST_POINTS:,} points. Split the design.")
     seed = None if key is None else _seed(key)
     evaluator = _evaluator(model, design, measure, seed, len(design) * (replicates or 1))
+    digests = code_digests(model, measure, key is not None)
+    evaluator.code_digest = digests["program_digest"]
     plan = Plan(design, replicates, evaluator.outputs, evaluator.coordinates())
     workers = LocalWorkers(evaluator) if client is None else DaskWorkers(evaluator, client)
     points = workers.chunk_for(len(plan)) if chunk is None else check_count("chunk", chunk)
@@ -83,7 +85,7 @@ def sweep(
     else:
         from jaxcycles.sweeps._store import open_store
 
-        attributes |= code_digests(model, measure, key is not None)
+        attributes |= digests
         destination = open_store(Path(store), plan, attributes, plan.chunk_shape(points), overwrite)
     with destination as result:
         _fill(result, plan, workers, progress)
@@ -122,9 +124,6 @@ def _seed(key: Any) -> np.ndarray:
 def _evaluator(
     model: AbstractModel, design: Design, measure: Any, seed: np.ndarray | None, points: int
 ) -> AbstractEvaluator:
-    for name, value in model.parameters.items():
-        if value.ndim:
-            raise InputError(f"The model's {name} is an array. Put its values in the design.")
     model, measure = jax.tree.map(
         lambda x: np.asarray(x) if isinstance(x, jax.Array) and eqx.is_inexact_array(x) else x,
         (model, measure),
@@ -133,5 +132,5 @@ def _evaluator(
         return AttractorEvaluator(measure, model, design, seed)
     model.replace(**design.values)
     if seed is None:
-        require_key(model.replace(**{name: x.max() for name, x in design.values.items()}), None)
+        require_key(noisiest(model, design.values), None)
     return FunctionEvaluator(measure, model, seed, points)

@@ -60,8 +60,9 @@ class LocalWorkers:
             on_cpu = self._devices[0].platform == "cpu"
             feeders = usable_cores() if on_cpu else 2 * len(self._devices)
             threads = stack.enter_context(ThreadPoolExecutor(feeders))
+            x64, digest = jax.enable_x64.value, self._evaluator.code_digest
             for device in self._devices * _CHUNKS_PER_DEVICE:
-                idle.put(Engine(device, jax.enable_x64.value, threads, report, stopped))
+                idle.put(Engine(device, x64, digest, threads, report, stopped))
             slots = idle.qsize()
             drivers = stack.enter_context(ThreadPoolExecutor(slots))
             stack.callback(stopped.set)
@@ -122,7 +123,7 @@ class DaskWorkers:
 def evaluate_chunk(job: bytes, *batch: Any) -> dict[str, np.ndarray]:
     """The task that a Dask worker runs."""
     evaluator, x64 = _unpack(job)
-    engine = Engine(jax.local_devices()[0], x64)
+    engine = Engine(jax.local_devices()[0], x64, evaluator.code_digest)
     with engine.active():
         return evaluator.evaluate(Batch(*batch), engine)
 

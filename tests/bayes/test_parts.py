@@ -70,8 +70,9 @@ def test_diagnostics_match_arviz(shift):
     draws[0] += shift
     table, dataset = convergence(draws[..., None]), xr.Dataset({"x": (("chain", "draw"), draws)})
     assert table["r_hat"][0] == pytest.approx(arviz.rhat(dataset)["x"].item())
-    for method in ("bulk", "tail"):
-        reference = arviz.ess(dataset, method=method)["x"].item()
+    # ArviZ 1 moved its default tails from the 5% and 95% of Vehtari et al. (2021).
+    for method, options in [("bulk", {}), ("tail", {"prob": (0.05, 0.95)})]:
+        reference = arviz.ess(dataset, method=method, **options)["x"].item()
         assert table[f"ess_{method}"][0] == pytest.approx(reference, rel=0.02)
     assert bool(reasons_for_doubt(table, np.zeros(1))) == (shift > 0)
     assert "1 of 2 draws diverged" in reasons_for_doubt(table, np.arange(2))[0]

@@ -14,7 +14,7 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 
 def test_lynx(cli):
-    outcome = cli("analyse", "lynx", "--model", "ar2", "--years", 2, "--json")
+    outcome = cli("analyse", "lynx", "--model", "ar2", "--forecast", 2, "--json")
     result = outcome.json
     assert (result["cycle"], result["delayed"], result["model"]) == ("clear", "clear", "ar2")
     assert [row["year"] for row in result["forecast"]] == [1935, 1936]
@@ -52,7 +52,7 @@ def test_the_data_are_never_overwritten(cli):
         (["--out", "lynx.csv"], "end its name in .html"),
         (["--out", "absent/report.html"], "no folder"),
         (["--model", "logistic"], "Use a map"),
-        (["--years", "0"], "at least 1"),
+        (["--forecast", "0"], "at least 1"),
     ],
 )
 def test_bad_input_writes_nothing(cli, arguments, message):

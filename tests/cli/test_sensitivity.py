@@ -35,7 +35,7 @@ def test_sobol_on_a_users_measure(cli, tmp_path):
         (("ricker", "--vary", "r=2:1"), "must be below"),
         (("ricker", "--vary", "r", "--vary", "r=1:2"), "twice"),
         (("ricker", "--measure", "statistic"), 'Did you mean "statistics"'),
-        (("ricker", "--measure", "statistics", "--years", 9), "default measure"),
+        (("ricker", "--measure", "attractors", "--burn-in", 9), "--burn-in is not an option"),
         (("ricker", "--plot", "indices.txt"), "Cannot draw"),
         (("vole-ibm", "--vary", "ssum=0.9:1.1"), "ssum must be"),
         (("vole-ibm", "--set", "kill_rule=linear"), "printed, type2"),

@@ -27,7 +27,7 @@ def test_rows_give_the_share_of_each_period(cli):
 
 def test_a_model_with_noise_gets_statistics_on_a_sample(cli, tmp_path):
     out = tmp_path / "table.csv"
-    arguments = ["--set", "sigma=0.1", "--vary", "K=5:50", "--sample", 8, "--replicates", 2]
+    arguments = ["--set", "sigma=0.1", "--vary", "K=5:50", "--samples", 8, "--replicates", 2]
     assert cli("sweep", "ricker", *arguments, "--out", out, "--plot", tmp_path / "k.png").code == 0
     table = pd.read_csv(out)
     assert table["replicate"].tolist() == [0, 1] * 8
@@ -53,8 +53,9 @@ def test_a_users_measure_runs_on_a_scheduler(cli, tmp_path):
         (["--vary", "q=1:2:3"], 'Unknown parameter "q"'),
         (["--vary", "K=-1:1:3"], "K must be above 0"),
         (["--vary", "r=1,2", "--set", "r=1"], "both --set and --vary"),
+        (["--out", "table.tsv"], "end its name in .zarr or .csv"),
         (["--plot", "map.png"], "one or two varied parameters"),
-        (["--measure", "statistics"], "--starts goes with attractors"),
+        (["--measure", "statistics"], "--starts is not an option of the measure statistics"),
     ],
 )
 def test_bad_input_ends_in_one_message(cli, arguments, message):

@@ -43,7 +43,10 @@ def test_noise_enters_the_exponent():
 
 def test_a_flow_is_told_periodic_quasi_periodic_or_chaotic():
     design = jc.points(l=[1.0, 4.0, 1.0], g=[0.6, 0.08, 0.25])
-    model, measure = models.SeasonalPredation(), jc.Lyapunov(1000, burn_in=200, start=[0.642, 0.720])
+    model, measure = (
+        models.SeasonalPredation(),
+        jc.Lyapunov(1000, burn_in=200, start=[0.642, 0.720]),
+    )
     annual, torus, chaos = jc.sweep(model, design, measure, progress=False)["lyapunov"].values
     (orbit,) = jc.find_cycles(model.replace(g=0.6), 1, starts=[0.008, 0.015])
     assert annual == pytest.approx(np.log(abs(orbit.multipliers[0])), abs=1e-6)

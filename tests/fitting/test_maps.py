@@ -321,9 +321,9 @@ def test_another_optax_optimiser(soay, optimiser):
 
 
 def test_running_out_of_steps_is_reported(chize):
-    fit = jc.fit(Hassell(), chize, steps=1, starts=1)
+    fit = jc.fit(Hassell(), chize, max_steps=1, starts=1)
     assert (fit.converged, fit.status) == (False, "not converged")
-    assert "Allow more steps" in repr(fit)
+    assert "Raise max_steps" in repr(fit)
 
 
 def test_the_single_kernel_is_used_and_agrees_with_the_plain_path(chize, monkeypatch):

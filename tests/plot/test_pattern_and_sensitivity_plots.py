@@ -22,7 +22,7 @@ def ranked():
         return {"f": 2 * model.r0 + model.alpha, "undefined": model.r0 * np.nan}
 
     ranges = {"r0": (0, 1), "alpha": (0, 1)}
-    return jc.sensitivity(Gompertz(), measure, ranges=ranges, key=KEY, progress=False)
+    return jc.sensitivity(Gompertz(), measure, vary=ranges, key=KEY, progress=False)
 
 
 def test_four_patterns_are_drawn_even_if_no_run_of_a_model_counts(compared):

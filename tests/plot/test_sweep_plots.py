@@ -8,8 +8,10 @@ import jaxcycles as jc
 KEY = jax.random.key(0)
 
 
-def swept(design):
-    return jc.sweep(jc.models.Ricker(), design, jc.Attractors(2, 300), key=KEY, progress=False)
+def swept(design, model=None):
+    return jc.sweep(
+        model or jc.models.Ricker(), design, jc.Attractors(2, 300), key=KEY, progress=False
+    )
 
 
 @pytest.mark.parametrize(
@@ -29,16 +31,21 @@ def test_each_kind_of_design_is_drawn_with_its_periods(design):
     assert ax.get_xlabel() == "r"
     assert [text.get_text() for text in ax.get_legend().texts] == ["1 year", "2 years"]
     ax.figure.canvas.draw()
-    assert jc.plot.heatmap(result, name="amplitude").get_xlabel() == "r"
+    assert jc.plot.heatmap(result, output="amplitude").get_xlabel() == "r"
 
 
 def test_a_heatmap_has_the_first_parameter_across():
-    mesh = jc.plot.heatmap(swept(jc.grid(r=[1, 1.5], K=[1, 2, 3])), name="mean").collections[0]
+    mesh = jc.plot.heatmap(swept(jc.grid(r=[1, 1.5], K=[1, 2, 3])), output="mean").collections[0]
     np.testing.assert_allclose(mesh.get_array(), [[1, 1], [2, 2], [3, 3]], rtol=1e-6)
+
+
+def test_extinction_is_not_drawn_as_an_annual_cycle():
+    legend = jc.plot.attractors(swept(jc.grid(r=[-1, 1]), jc.models.Hassell())).get_legend()
+    assert [text.get_text() for text in legend.texts] == ["1 year", "extinction"]
 
 
 def test_what_cannot_be_drawn_is_named():
     with pytest.raises(jc.InputError, match="one or two parameters"):
         jc.plot.attractors(swept(jc.grid()))
     with pytest.raises(jc.InputError, match="axes of its own"):
-        jc.plot.heatmap(swept(jc.grid(r=[1, 2])), name="share")
+        jc.plot.heatmap(swept(jc.grid(r=[1, 2])), output="share")

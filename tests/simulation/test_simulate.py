@@ -49,6 +49,12 @@ def test_a_failed_run_is_marked_and_leaves_its_batch_alone():
     assert "1 failed" in repr(run)
 
 
+def test_an_overflow_in_the_burn_in_is_not_taken_for_extinction():
+    run = jc.simulate(models.Ricker(r=800), 2, start=0.01, burn_in=3)
+    assert run.failed
+    assert np.isnan(run["density"]).all()
+
+
 def test_runs_become_a_panel_with_a_site_for_each():
     run = jc.simulate(models.Hassell(sigma=1), 9, replicates=2, key=KEY)
     panel = run.to_panel()

@@ -71,7 +71,7 @@ def test_sobol_recovers_the_indices_of_the_ishigami_function():
         return {"f": value, "fixed": 1.0}
 
     ranges = {"x": (-math.pi, math.pi), "y": None, "z": (-math.pi, math.pi)}
-    table = analyse(ishigami, method="sobol", samples=4096, ranges=ranges).to_pandas()
+    table = analyse(ishigami, method="sobol", samples=4096, vary=ranges).to_pandas()
     shares = np.array([(1 + 0.1 * math.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * math.pi**8 * 8 / 225])
     of_x, of_y, of_x_and_z = shares / shares.sum()
     np.testing.assert_allclose(table.loc["f", "S1"], [of_x, of_y, 0], atol=0.02)
@@ -153,13 +153,13 @@ def test_a_store_gives_the_same_indices_again(tmp_path):
         ({"method": "sobol", "levels": 4}, "go with Morris"),
         ({"samples": 64}, "goes with the Sobol"),
         ({"trajectories": 1}, "at least 2"),
-        ({"ranges": ["w"]}, 'Unknown parameter "w"'),
-        ({"ranges": {}}, "no parameter to vary"),
-        ({"ranges": {"x": (2, 1)}}, "low < high"),
-        ({"ranges": {"x": 2}}, "low < high"),
-        ({"ranges": {"y": (0, 2)}}, "y must be"),
-        ({"ranges": ["sigma"]}, "sigma is 0"),
-        ({"ranges": {"x": (2, 3)}, "centred": True}, "inside its range"),
+        ({"vary": ["w"]}, 'Unknown parameter "w"'),
+        ({"vary": {}}, "no parameter to vary"),
+        ({"vary": {"x": (2, 1)}}, "from low to high"),
+        ({"vary": {"x": 2}}, r"must be \(low, high\)"),
+        ({"vary": {"y": (0, 2)}}, "y must be"),
+        ({"vary": ["sigma"]}, "sigma is 0"),
+        ({"vary": {"x": (2, 3)}, "centred": True}, "inside its range"),
         ({"years": 10}, "default measure"),
     ],
 )

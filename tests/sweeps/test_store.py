@@ -108,6 +108,19 @@ def test_an_edited_measure_is_refused_until_told_to_overwrite(store):
     assert sweep(store=store, measure=scaled_by(4), overwrite=True)["x"][0, 0] == 6
 
 
+def test_data_that_a_measure_reads_are_part_of_it(store):
+    observed = {"series": np.zeros(200)}
+
+    def distance(model, key):
+        return {"x": (observed["series"] - model.r).sum()}
+
+    assert sweep(store=store, measure=distance)["x"][0, 0] == -300
+    observed["series"] = np.arange(200.0)
+    assert sweep(measure=distance)["x"][0, 0] == 19_900 - 300
+    with pytest.raises(jc.InputError, match="code of the model or the measure has changed"):
+        sweep(store=store, measure=distance)
+
+
 def test_a_folder_of_something_else_is_never_overwritten(store):
     store.mkdir()
     (store / "thesis.txt").write_text("years of work")

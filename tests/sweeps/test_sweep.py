@@ -151,7 +151,7 @@ RICKER, ONE = models.Ricker(), jc.grid(r=[1.0])
             lambda: sweep(RICKER, ONE, lambda m, k: {"x": jax.random.normal(k)}, key=None),
             "pass key",
         ),
-        (lambda: sweep(models.Ricker(K=[1, 2]), ONE, jc.Statistics()), "K is an array"),
+        (lambda: sweep(models.Ricker(K=[1, 2]), ONE, jc.Statistics()), "K must be one number"),
         (lambda: sweep(RICKER, ONE, jc.Statistics(), client="host"), "dask.distributed.Client"),
         (lambda: jc.basins(RICKER, ONE), 'Unknown variable "r"'),
     ],

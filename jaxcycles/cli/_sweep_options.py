@@ -1,0 +1,50 @@
+"""What `sweep` and `sensitivity` share: the measure, and the cluster."""
+
+import inspect
+from contextlib import AbstractContextManager, nullcontext
+from typing import Annotated, Any
+
+import typer
+
+from jaxcycles._errors import InputError, unknown_name
+from jaxcycles.cli._models import run_user_file
+
+_MEASURES = ("attractors", "statistics", "lyapunov")
+MEASURE_HELP = f"{', '.join(_MEASURES)} or file.py:function."
+
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the store.")]
+
+
+def load_measure(text: str, **options: int | None) -> Any:
+    """The measure for `--measure`, with those of the `options` that were given."""
+    import jaxcycles as jc
+
+    given = {option: value for option, value in options.items() if value is not None}
+    path, _, name = text.rpartition(":")
+    if path:
+        known = {n: value for n, value in run_user_file(path).items() if callable(value)}
+    else:
+        known = {each: getattr(jc, each.capitalize()) for each in _MEASURES}
+    if name not in known:
+        raise unknown_name("measure", name, known, path and f"in {path}")
+    for option in given:
+        if path or option not in inspect.signature(known[name]).parameters:
+            raise InputError(
+                f"--{option.replace('_', '-')} is not an option of the measure {name}."
+            )
+    return known[name] if path else known[name](**given)
+
+
+def cluster(address: str | None) -> AbstractContextManager[Any]:
+    """The client for `--scheduler`, or None."""
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask: install with pip install ".[dask]".') from None
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f'No Dask scheduler answers at "{address}": {error}') from None
