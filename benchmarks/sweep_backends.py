@@ -18,6 +18,8 @@ from harness import cores
 from sweep_workloads import Workload
 
 import jaxcycles as jc
+from jaxcycles.sweeps._engine import Engine
+from jaxcycles.sweeps._stepper import Stepper
 
 Solver = Callable[[np.ndarray, int], np.ndarray]
 TOLERANCE = 1e-6
@@ -45,6 +47,14 @@ def with_jaxcycles(workload: Workload, early_stop: bool = True) -> Solver:
         solve.periods = result["period"].values[:, 0]
         return np.log(result["state"].values[:, 0])
 
+    def ends(runs: np.ndarray, years: int) -> np.ndarray:
+        """The solver's own last state. A sweep reports the cycle that a run is bound for."""
+        engine = Engine(jax.devices()[0], jax.config.jax_enable_x64)
+        values = dict(zip(workload.axes, runs.T, strict=False))
+        stepper = Stepper(workload.model, values, len(runs), engine)
+        return stepper.advance(np.arange(len(runs)), np.log(runs[:, 2:]), years, TOLERANCE)[:, -1]
+
+    solve.ends = ends
     return solve
 
 

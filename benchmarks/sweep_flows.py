@@ -43,7 +43,7 @@ def measure(workload_name: str, backend: str, budget: float) -> dict[str, Any]:
     workload, (function, options, _) = WORKLOADS[workload_name], BACKENDS[backend]
     solve = getattr(sweep_backends, function)(workload, **options)
     checked = workload.runs(CHECKED_RUNS)
-    first, ends = timed(lambda: solve(checked, CHECKED_YEARS))
+    first = timed(lambda: solve(checked, CHECKED_YEARS))[0]
     compiling = max(0.0, first - timed(lambda: solve(checked, CHECKED_YEARS))[0])
     years = SERIAL_YEARS.get(backend, YEARS)
     credit = YEARS / years / (cores() if backend in SERIAL_YEARS else 1)
@@ -61,7 +61,7 @@ def measure(workload_name: str, backend: str, budget: float) -> dict[str, Any]:
         "seconds_by_runs": seconds,
         "full_seconds": seconds[size] * FULL_SIZE / size,
         "peak_megabytes": peak_megabytes(),
-        "ends": ends.tolist(),
+        "ends": getattr(solve, "ends", solve)(checked, CHECKED_YEARS).tolist(),
         "periods": getattr(solve, "periods", np.zeros(0)).tolist(),
     }
 
@@ -100,9 +100,9 @@ def compare(workload_name: str, budget: float, only: list[str]) -> dict[str, Any
             f"error {row['median_error']:.0e} (90%: {row['error_90']:.0e})",
             flush=True,
         )
-    standard = next(iter(results.values()))["periods"]
+    standard = next(iter(results.values())).pop("periods")
     for backend, row in results.items():
-        if len(periods := row.pop("periods")) == len(standard) > 0:
+        if len(periods := row.pop("periods", [])) == len(standard) > 0:
             row["same_period"] = np.mean(np.equal(periods, standard))
             print(f"{backend}: the same period in {row['same_period']:.2%} of runs")
     return results
