@@ -2,12 +2,13 @@
 
 Lines across the rectangle are analysed in one parameter. Their bifurcations start the curves, and
 wherever a curve or a branch crosses a line it seeds a branch there, until nothing new turns up.
+Where a curve's cycles change stability, another curve meets it, and lines are added to find it.
 The number of cycles only changes on a curve, so one line through an area gives its count.
 """
 
 import collections
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from jaxcycles.bifurcation._year_map import YearMap
 
 Count = tuple[int, int]
 """How many cycles there are, and how many of them are stable."""
+
+Place = tuple[int, float]
+"""A line: which parameter is held on it, and at what fraction of its range."""
 
 # Off the edges, where a model is often degenerate: no forcing, say, or no growth.
 _VERTICALS = (0.03, 0.11, 0.23, 0.37, 0.53, 0.73, 0.97)
@@ -42,10 +46,10 @@ class Plane:
     ) -> None:
         self._year_map, self._low, self._high = year_map, low, high
         self._stepping, self._new_line = stepping, new_line
-        self._lines: dict[tuple[int, float], Line] = {}
-        self._places: dict[int, list[tuple[int, float]]] = {}
+        self._lines: dict[Place, Line] = {}
+        self._places: dict[int, list[Place]] = {}
         self._curves: dict[tuple[int, str], Tracks] = {}
-        self._done: set[tuple[Track, tuple[int, float] | None]] = set()
+        self._done: set[tuple[Track, Place | None]] = set()
 
     def curves(self, period: int) -> list[Track]:
         """The curves on which the number or the stability of a period's cycles may change."""
@@ -59,6 +63,21 @@ class Plane:
             self._curves[period, kind] = Tracks(equations, self._stepping)
         self._places[period] = [(0, x) for x in _VERTICALS] + [(1, y) for y in _HORIZONTALS]
         self._exchange(period)
+        for _ in range(_MAX_EXTRA_LINES):
+            untried = (p for p in self._round_junctions(period) if p not in self._places[period])
+            if (place := next(untried, None)) is None:
+                break
+            self._add_line(period, place)
+
+    def _round_junctions(self, period: int) -> Iterator[Place]:
+        """Lines that box in each change of stability on a curve that no known curve explains."""
+        curves = [curve for kind in KINDS for curve in self._curves[period, kind]]
+        for curve in curves:
+            for change in np.flatnonzero(np.diff(curve.stable)):
+                arc = curve.arcs[change]
+                if not any(other.passes(arc) for other in curves if other is not curve):
+                    ends = curve.z[change : change + 2, -2:].clip(RESOLUTION, 1 - RESOLUTION)
+                    yield from ((index, float(u)) for index in (0, 1) for u in ends[:, index])
 
     def regions(self, period: int) -> dict[Cell, Count]:
         """The count of an explored period's cycles in each cell of the unit square."""
@@ -73,7 +92,7 @@ class Plane:
             missing = [cell for cell in joined if cell not in counts and cell.height > RESOLUTION]
             if not missing:
                 return counts
-            self._add_line(period, _best_column(max(missing, key=lambda cell: cell.area)))
+            self._add_line(period, (0, _best_column(max(missing, key=lambda cell: cell.area))))
         return self._regions_by_lines(period)
 
     def _regions_by_lines(self, period: int) -> dict[Cell, Count]:
@@ -81,7 +100,7 @@ class Plane:
         edges = np.linspace(0, 1, _MANY_LINES + 1)
         columns = (edges[:-1] + edges[1:]) / 2
         for x in columns:
-            self._add_line(period, x)
+            self._add_line(period, (0, x))
         heights = [self._line((0, x)).loose_ends(period) for x in columns]
         outlines = self._outlines(period) + join_up(columns, heights)
         strips = cut(outlines, [*edges, *self._loose_ends(period, 1)])
@@ -89,7 +108,7 @@ class Plane:
         for cell in itertools.chain(*strips):
             if cell.height > RESOLUTION:
                 if not self._count_on_a_line(period, cell):
-                    self._add_line(period, _best_column(cell))
+                    self._add_line(period, (0, _best_column(cell)))
                 counts[cell] = self._count_on_a_line(period, cell) or (0, 0)
         return counts
 
@@ -104,16 +123,15 @@ class Plane:
         lines = [self._line(place) for place in self._places[period] if place[0] == index]
         return [fraction for line in lines for fraction in line.loose_ends(period)]
 
-    def _add_line(self, period: int, x: float) -> None:
+    def _add_line(self, period: int, place: Place) -> None:
         # The shorter cycles come first, because the longer ones are born from them.
         if period % 2 == 0:
-            self._add_line(period // 2, x)
-        if (0, x) not in self._places[period]:
-            self._places[period].append((0, x))
+            self._add_line(period // 2, place)
+        if place not in self._places[period]:
+            self._places[period].append(place)
         self._exchange(period)
 
-    def _line(self, place: tuple[int, float]) -> Line:
-        """The line on which one parameter is held at a fraction of its range."""
+    def _line(self, place: Place) -> Line:
         if place not in self._lines:
             index, fraction = place
             low, high = self._low.copy(), self._high.copy()
@@ -144,7 +162,7 @@ class Plane:
                     curves = self._curves[branch.equations.period, node.bifurcation]
                     curves.add(branch.equations.unpack(node.z))
 
-    def _seed(self, place: tuple[int, float], track: Track, index: int) -> None:
+    def _seed(self, place: Place, track: Track, index: int) -> None:
         """Start a branch wherever `track` crosses a line, whose held parameter it varies."""
         if (track, place) not in self._done:
             self._done.add((track, place))

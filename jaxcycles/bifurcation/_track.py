@@ -148,6 +148,13 @@ class Track:
         """Whether z lies on the arcs, started in any of its years. It need not be a solution."""
         return bool(_distances(self.outline, self.equations.shifts(z)).min() < _ON_THE_ARC)
 
+    def passes(self, arc: Arc) -> bool:
+        """Whether this track crosses or ends on another's arc, started in any of its years."""
+        points = arc.at(np.linspace(0, 1, 17)[:, None])
+        shifts = np.concatenate([self.equations.shifts(z) for z in points])
+        reach = length(arc.end.z - arc.start.z) / 16 + _ON_THE_ARC
+        return bool(_distances(self.outline, shifts).min() < reach)
+
     def holds(self, z: np.ndarray) -> bool:
         """Whether the solution z is on this branch, started in any of its years."""
         if self.is_near(z):
