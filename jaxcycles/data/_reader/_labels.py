@@ -36,7 +36,7 @@ def merge_spellings(axis: Axis, keys: Sequence[object], notes: Notes) -> Axis:
     """Labels with the same key become one, under its commonest spelling."""
     counts = np.bincount(axis.codes, minlength=len(keys))
     chosen: dict[object, str] = {}
-    for at in np.argsort(-counts, kind="stable"):
+    for at in np.argsort(-counts, kind="stable").tolist():
         chosen.setdefault(keys[at], axis.labels[at])
     pairs = zip(axis.labels, keys, strict=True)
     merged = [f"{quoted(x)} as {quoted(chosen[key])}" for x, key in pairs if x != chosen[key]]
