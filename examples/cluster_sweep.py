@@ -22,6 +22,7 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=Path())
     parser.add_argument("--scheduler", help="the address of a Dask scheduler")
     options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
 
     cluster = nullcontext()
     if options.scheduler:

@@ -13,6 +13,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true")
 parser.add_argument("--out", type=Path, default=Path())
 options = parser.parse_args()
+options.out.mkdir(parents=True, exist_ok=True)
 
 model = jc.models.SeasonalPredation(l=1)
 starts = [[0.642, 0.720], [0.686, 0.708]]

@@ -32,7 +32,7 @@ def run(arguments, folder, field_data):
 @pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example_runs(example, tmp_path, field_data):
-    assert run([example, "--quick", "--out", tmp_path], tmp_path, field_data).strip()
+    assert run([example, "--quick", "--out", tmp_path / "new"], tmp_path, field_data).strip()
 
 
 @pytest.mark.slow
