@@ -130,6 +130,7 @@ def draw_seasons(seasonal: jc.Panel, phases: pd.Series, out: Path) -> None:
         style = {"ylabel": f"Growth, {first} to {last}", "xscale": "log"}
         scatter(left, density, growth, phases, xlabel=f"N in {first}", **style)
         scatter(right, before, growth, phases, xlabel=f"N in the {first} before", **style)
+    axes[1, 0].legend(title="Phase", frameon=False)
     print("The paper gives about 25% for the spring.")
     figure.savefig(out / "barraquand_figure_5.png", dpi=130)
 
@@ -138,16 +139,13 @@ def draw_log_linear(fits: dict[str, jc.Fit], out: Path) -> None:
     gompertz = jc.fit(Gompertz(), fits["MSS"].panel)
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
     n = np.geomspace(0.01, 32, 300)
+    curves = {"AR(1)": gompertz, "Hassell": fits["Hassell"], "MSS": fits["MSS"]}
     for ax, view in zip(
         axes, [{"xscale": "log"}, {}, {"xlim": (0, 1), "ylim": (0, 6)}], strict=True
     ):
         ax.scatter("density", "observed", 12, "0.6", data=gompertz.residuals, label="_")
-        for name, fit in {
-            "AR(1)": gompertz,
-            "Hassell": fits["Hassell"],
-            "MSS": fits["MSS"],
-        }.items():
-            ax.plot(n, fit.model.growth(n), label=name)
+        for (name, fit), line in zip(curves.items(), ("k:", "k-", "k--"), strict=True):
+            ax.plot(n, fit.model.growth(n), line, label=name)
         ax.set(xlabel="N", ylabel="Growth rate", **view)
     axes[0].legend(frameon=False)
     figure.savefig(out / "barraquand_figure_6.png", dpi=130)
