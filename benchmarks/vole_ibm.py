@@ -9,8 +9,6 @@ The baseline, in vole_ibm_numba.py, keeps a record for each vole.
 import argparse
 import importlib.util
 import os
-import resource
-import sys
 import time
 from collections import namedtuple
 from collections.abc import Callable
@@ -22,7 +20,7 @@ os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 
 import jax
 import numpy as np
-from harness import save, timed
+from harness import peak_megabytes, save, timed
 
 import jaxcycles as jc
 
@@ -48,12 +46,6 @@ def measure(work: Callable[[], Any], runs: int, repeats: int) -> dict[str, float
         "mean_density": means.mean(),
         "standard_error": means.std(ddof=1) / np.sqrt(runs),
     }
-
-
-def peak_megabytes() -> float:
-    """The most memory that this process has held so far."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def main() -> None:
