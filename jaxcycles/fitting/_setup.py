@@ -69,7 +69,7 @@ def set_up(
             raise InputError(f"{name} cannot be held at 0: no data would be possible. Estimate it.")
     given = np.array([(values | held)[name] for name in layout.names], float)
     estimated = ~np.isin(layout.names, list(held))
-    return Problem(layout, rates, given, estimated, optimiser, check_count("steps", steps))
+    return Problem(layout, rates, given, estimated, optimiser, check_count("max_steps", steps))
 
 
 def check_enough_data(problem: Problem) -> None:
