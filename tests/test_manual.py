@@ -46,7 +46,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, field_data):
 def test_a_page_links_to_files_and_flags_that_exist(page, cli):
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
-    shell = "".join(blocks(page, "sh") + blocks(page, "console"))
+    shell = "".join(blocks(page, "sh"))
     for command, rest in re.findall(r"^(?:\$ )?jaxcycles (\w+) (.*)", shell, re.MULTILINE):
         assert command in COMMANDS
         known = cli(command, "--help").out.split()

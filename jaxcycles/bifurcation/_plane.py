@@ -53,8 +53,8 @@ class Plane:
 
     def curves(self, period: int) -> list[Track]:
         """The curves on which the number or the stability of a period's cycles may change."""
-        own = [curve for kind in KINDS for curve in self._curves[period, kind]]
-        return own + (self._curves[period // 2, PERIOD_DOUBLING] if period % 2 == 0 else [])
+        births = self._curves[period // 2, PERIOD_DOUBLING] if period % 2 == 0 else []
+        return self._own_curves(period) + births
 
     def explore(self, period: int) -> None:
         """Find a period's curves. Those of half the period must have been found already."""
@@ -69,9 +69,12 @@ class Plane:
                 break
             self._add_line(period, place)
 
+    def _own_curves(self, period: int) -> list[Track]:
+        return [curve for kind in KINDS for curve in self._curves[period, kind]]
+
     def _round_junctions(self, period: int) -> Iterator[Place]:
         """Lines that box in each change of stability on a curve that no known curve explains."""
-        curves = [curve for kind in KINDS for curve in self._curves[period, kind]]
+        curves = self._own_curves(period)
         for curve in curves:
             for change in np.flatnonzero(np.diff(curve.stable)):
                 arc = curve.arcs[change]
