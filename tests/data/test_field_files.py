@@ -60,7 +60,8 @@ def test_finland_is_named_as_logs_and_read_once_that_is_said(field_data):
     path = field_data / "finland_voles_log.csv"
     with pytest.raises(jc.InputError, match=r"line 7.*look like logs.*--logged"):
         jc.read_panel(path, abundance="vole_autumn")
-    panel = jc.read_panel(path, wide="seasons", logged="e")
+    with pytest.warns(ReadingWarning, match='"east" equals "north"'):
+        panel = jc.read_panel(path, wide="seasons", logged="e")
     assert panel.seasons == ("spring", "autumn")
     assert figures(np.log(panel.abundance[:, :, 1])) == (89, 0, 42.877)
 

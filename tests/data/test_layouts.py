@@ -203,6 +203,35 @@ def test_a_total_among_the_sites_of_a_long_table(read):
         assert read("year,site,n\n2001,a,1\n2001,b,2\n2001,Total,3\n").sites == ("a", "b")
 
 
+def sites_as_columns(**records):
+    return pd.DataFrame({"year": range(2001, 2007), **records})
+
+
+RECORD = [3, 0, nan, 12, 7, 1]
+
+
+def test_copied_sites_are_named_and_kept():
+    table = sites_as_columns(A=RECORD, B=[2, 1, 4, 30, 5, 9], C=RECORD, D=RECORD)
+    with pytest.warns(ReadingWarning, match=r'"A" equals "C", "A" equals "D"\. All were kept'):
+        panel = jc.read_panel(table, wide="sites")
+    assert panel.sites == ("A", "B", "C", "D")
+    assert_array_equal(panel.abundance[:, 3, 0], RECORD)
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        (RECORD, [3, 0, nan, 12, 7, 2]),
+        (RECORD, [3, 0, 0, 12, 7, 1]),
+        ([0, 1, nan, 3, 2, 0], [0, 1, nan, 3, 2, 0]),
+    ],
+    ids=["one value differs", "a zero for a gap", "too sparse to tell"],
+)
+def test_sites_that_are_only_alike_are_not_called_copies(one, other):
+    panel = jc.read_panel(sites_as_columns(A=one, B=other), wide="sites")
+    assert not any("equals" in note for note in panel.notes)
+
+
 def test_logs(read):
     with pytest.raises(jc.InputError, match='by its name, "log10_N" holds logs'):
         read("year,log10_N\n2001,1\n2002,2\n")

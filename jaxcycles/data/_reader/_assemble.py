@@ -10,7 +10,7 @@ from jaxcycles.data._panel import Panel
 from jaxcycles.data._reader import _axes, _values
 from jaxcycles.data._reader._labels import Axis
 from jaxcycles.data._reader._layout import Layout
-from jaxcycles.data._reader._messages import Notes, check_size, option, quoted
+from jaxcycles.data._reader._messages import Notes, check_size, listed, option, quoted
 from jaxcycles.data._reader._numbers import Numbers
 from jaxcycles.data._reader._vocabulary import as_year
 
@@ -75,10 +75,12 @@ def assemble(
     def arranged(values: np.ndarray) -> np.ndarray:
         return values[:, kept_sites][:, :, kept_seasons]
 
+    panel_values, site_names = arranged(panel_values), [sites.labels[at] for at in kept_sites]
+    _warn_of_copies(panel_values, site_names, notes)
     return Panel(
-        arranged(panel_values),
+        panel_values,
         years=first + np.arange(shape[0]),
-        sites=tuple(sites.labels[at] for at in kept_sites),
+        sites=tuple(site_names),
         seasons=tuple(seasons.labels[at] for at in kept_seasons),
         season_times=tuple(times[at] for at in kept_seasons),
         effort=None if effort is None else arranged(cube(effort, duplicates, counted)),
@@ -108,6 +110,15 @@ def _without_summaries(
         else:
             notes.warn(f"{finding}. It was kept: remove it if it is not one of them.")
     return kept
+
+
+def _warn_of_copies(values: np.ndarray, sites: Sequence[str], notes: Notes) -> None:
+    if copies := _values.copied_sites(values):
+        pairs = (f"{quoted(sites[one])} equals {quoted(sites[other])}" for one, other in copies)
+        notes.warn(
+            f"At every census, site {listed(pairs)}. All were kept. "
+            "Remove any copy: it inflates synchrony and narrows intervals."
+        )
 
 
 def _duplicate_error(

@@ -1,4 +1,4 @@
-"""Abundances, efforts and covariates, and what is wrong with them: logs, codes and totals."""
+"""Abundances, efforts and covariates, and what is wrong with them: logs, codes, totals, copies."""
 
 import math
 from collections.abc import Sequence
@@ -17,6 +17,8 @@ _MISSING_CODES = (-99, -999, -9999, -99999, -99.9, -999.9, -99.99)
 _SAY_LOGGED = f"pass {option('logged', 'e')} for natural logs or {option('logged', 10)} for log10"
 # A total may have been summed before its parts were rounded.
 _ROUNDING = 2e-3
+# Short or sparse records can be equal by chance.
+_DISTINCT_IN_A_COPY = 5
 
 
 def log_base(logged: object) -> float | None:
@@ -139,3 +141,15 @@ def hidden_summary(values: np.ndarray) -> tuple[int, str] | None:
         if matches.sum() == 1:
             return int(matches.argmax()), kind
     return None
+
+
+def copied_sites(values: np.ndarray) -> list[tuple[int, int]]:
+    """Pairs of sites (the middle axis) with the same whole record, the earlier site first."""
+    records = values.swapaxes(0, 1).reshape(values.shape[1], -1)
+    distinct = 1 + (np.diff(np.sort(records), axis=1) > 0).sum(axis=1)
+    first_with: dict[bytes, int] = {}
+    pairs = (
+        (first_with.setdefault(records[at].tobytes(), at), at)
+        for at in np.flatnonzero(distinct >= _DISTINCT_IN_A_COPY).tolist()
+    )
+    return [(first, at) for first, at in pairs if first != at]
