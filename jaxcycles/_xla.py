@@ -1,0 +1,35 @@
+"""What this XLA can do, so that a fast path falls back to a plain one and never fails."""
+
+import functools
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def fast_paths() -> bool:
+    """Whether to use the tricks for XLA's CPU backend. JAXCYCLES_FAST_PATHS=0 turns them off."""
+    wanted = os.environ.get("JAXCYCLES_FAST_PATHS", "1").strip().lower()
+    return wanted not in ("0", "false", "no", "off") and jax.default_backend() == "cpu"
+
+
+def supported(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the compiler `options` that this XLA accepts.
+
+    Asking starts JAX's backend, so ask when a kernel is first needed, and not on import.
+    """
+    if _accepts(tuple(options.items())):
+        return dict(options)
+    return {name: value for name, value in options.items() if _accepts(((name, value),))}
+
+
+@functools.cache
+def _accepts(options: tuple[tuple[str, Any], ...]) -> bool:
+    nothing = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32))
+    try:
+        nothing.compile(compiler_options=dict(options))
+    except (jax.errors.JaxRuntimeError, TypeError, ValueError):
+        return False
+    return True
