@@ -4,6 +4,11 @@ import difflib
 import numbers
 from collections.abc import Iterable
 
+# Compiled loops count in 32 bits.
+LARGEST_COUNT = 2**31 - 1
+_ALWAYS_FITS = 2**24
+_USABLE_SHARE = 0.7
+
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and, where there is one, the fix."""
@@ -20,8 +25,28 @@ def unknown_name(kind: str, name: str, known: Iterable[str], where: str = "") ->
     return InputError(f'Unknown {kind} "{name}"{place}.{hint} {choice}')
 
 
-def check_count(name: str, value: object, minimum: int = 1) -> int:
-    """Return `value` as an int, if it is a whole number of at least `minimum`."""
+def check_count(
+    name: str, value: object, minimum: int = 1, maximum: int | None = LARGEST_COUNT
+) -> int:
+    """Return `value` as an int, if it is a whole number from `minimum` to `maximum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    if maximum is not None and int(value) > maximum:
+        raise InputError(f"{name} can be at most {maximum:,}, not {int(value):,}.")
     return int(value)
+
+
+def check_memory(what: str, nbytes: float, cure: str) -> None:
+    """Refuse, before it is begun, a job that needs more memory than is free.
+
+    `what` is the subject of the message, as in "A simulation of 5 years", and `cure` a sentence.
+    """
+    if nbytes < _ALWAYS_FITS:
+        return
+    from jaxcycles._machine import available_memory
+
+    if nbytes > (usable := _USABLE_SHARE * available_memory()):
+        raise InputError(
+            f"{what} needs {nbytes / 1e9:,.1f} GB of memory, and the limit is the "
+            f"{usable / 1e9:,.1f} GB that is free for it. {cure}"
+        )

@@ -10,11 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxcycles._errors import InputError, check_count
+from jaxcycles._errors import InputError, check_count, check_memory
 from jaxcycles._keys import check_key
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_MOST_SAMPLES = 2**30  # the length of SciPy's Sobol sequence
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,13 +102,19 @@ def sobol(count: int, /, *, key: PRNGKeyArray, **ranges: tuple[float, float]) ->
 
 
 def _sample(kind: str, sampler: Any, count: int, key: Any, ranges: Mapping[str, Any]) -> Design:
-    count = check_count("The number of points", count)
+    count = check_count("The number of points", count, maximum=_MOST_SAMPLES)
     if not ranges:
         raise InputError(f"{kind} needs a range for at least one parameter, as in g=(0, 1).")
     ends = {name: _column(name, span) for name, span in ranges.items()}
     for name, span in ends.items():
         if len(span) != 2 or span[0] >= span[1]:
             raise InputError(f"{name} needs (low, high) with low < high, not {ranges[name]!r}.")
+    # The sampler holds several copies of its table at once.
+    check_memory(
+        f"A design of {count:,} points",
+        32 * count * len(ends),
+        "Take fewer, or use a grid, whose size costs no memory.",
+    )
     generator = np.random.default_rng(np.asarray(jax.random.key_data(check_key(key))))
     unit = sampler(len(ends), rng=generator).random(count)
     columns = zip(ends.items(), unit.T, strict=True)

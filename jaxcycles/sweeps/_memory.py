@@ -1,16 +1,12 @@
 """A sweep's result, gathered in memory."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import xarray as xr
 
-from jaxcycles._errors import InputError
+from jaxcycles._errors import check_memory
 from jaxcycles.sweeps._plan import Plan, Region
-
-_USABLE_SHARE = 0.7
 
 
 class MemoryResult:
@@ -19,13 +15,11 @@ class MemoryResult:
     def __init__(
         self, plan: Plan, attributes: dict[str, Any], chunk_shape: tuple[int, ...]
     ) -> None:
-        needed = len(plan) * sum(output.nbytes for output in plan.variables.values())
-        if needed > (usable := _USABLE_SHARE * _available_memory()):
-            raise InputError(
-                f"The result for {len(plan):,} points needs {needed / 1e9:,.1f} GB, and "
-                f'{usable / 1e9:,.1f} GB is free for it. Write it to disk with store="name.zarr" '
-                "(--out on the command line)."
-            )
+        check_memory(
+            f"The result for {len(plan):,} points",
+            len(plan) * sum(output.nbytes for output in plan.variables.values()),
+            'Write it to disk with store="name.zarr" (--out on the command line).',
+        )
         self.chunk_shape = chunk_shape
         self._plan = plan
         self._attributes = attributes
@@ -46,11 +40,3 @@ class MemoryResult:
             for name, output in self._plan.variables.items()
         }
         return xr.Dataset(variables, self._plan.coordinates, self._attributes)
-
-
-def _available_memory() -> int:
-    # In a container or a cluster job the limit is the control group's, not the machine's.
-    limit = Path("/sys/fs/cgroup/memory.max")
-    text = limit.read_text().strip() if limit.exists() else ""
-    available = psutil.virtual_memory().available
-    return min(available, int(text)) if text.isdigit() else available

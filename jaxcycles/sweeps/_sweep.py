@@ -66,8 +66,8 @@ def sweep(
     if not isinstance(design, Design):
         raise InputError(f"design must come from grid() or points(), not {design!r}.")
     if replicates is not None:
-        replicates = check_count("replicates", replicates)
-    if max(len(design), replicates or 1) > _MOST_POINTS:
+        replicates = check_count("replicates", replicates, maximum=_MOST_POINTS)
+    if len(design) > _MOST_POINTS:
         raise InputError(f"A sweep takes at most {_MOST_POINTS:,} points. Split the design.")
     seed = None if key is None else _seed(key)
     evaluator = _evaluator(model, design, measure, seed, len(design) * (replicates or 1))
@@ -75,7 +75,8 @@ def sweep(
     evaluator.code_digest = digests["program_digest"]
     plan = Plan(design, replicates, evaluator.outputs, evaluator.coordinates())
     workers = LocalWorkers(evaluator) if client is None else DaskWorkers(evaluator, client)
-    points = workers.chunk_for(len(plan)) if chunk is None else check_count("chunk", chunk)
+    chunk = workers.chunk_for(len(plan)) if chunk is None else chunk
+    points = check_count("chunk", chunk, maximum=None)
     attributes = provenance(model, plan, measure, seed)
     destination: AbstractContextManager[Any]
     if store is None:
