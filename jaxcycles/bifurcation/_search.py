@@ -5,6 +5,7 @@ repeat are good starts. Points between the states that they visit lead to the re
 """
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 import optimistix as optx
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxcycles._one_kernel import COMPILER_OPTIONS
+from jaxcycles._one_kernel import kernel_options
 from jaxcycles.bifurcation._track import Guess
 from jaxcycles.bifurcation._year_map import ROUGH, YearMap, with_values, year_jet
 from jaxcycles.models._base import AbstractDensityModel
@@ -82,7 +83,7 @@ def solve_from(
 ) -> list[Guess]:
     """The distinct cycles of this least period that Newton's method reaches from `starts`."""
     blocks = zip(_blocks(starts), _blocks(values), _blocks(reach), strict=True)
-    solved = [_solve(year_map.model, year_map.names, np.array(period), *each) for each in blocks]
+    solved = [_solver()(year_map.model, year_map.names, np.array(period), *each) for each in blocks]
     roots = np.concatenate(solved)[: len(starts)]
     found = np.isfinite(roots).all(axis=1)
     rounded = np.column_stack([roots.round(5), values])[found]
@@ -153,4 +154,6 @@ def _newton(
     return jax.lax.map(lambda lane: one(*lane), (starts, values, reach))
 
 
-_solve = eqx.filter_jit(_newton, compiler_options=COMPILER_OPTIONS)  # type: ignore[call-overload]
+@functools.cache
+def _solver() -> Callable[..., Array]:
+    return eqx.filter_jit(_newton, compiler_options=kernel_options())  # type: ignore[call-overload]

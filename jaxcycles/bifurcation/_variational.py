@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.integrate import DOP853
 
-from jaxcycles._one_kernel import fits_one_kernel, in_one_kernel
+from jaxcycles._one_kernel import in_one_kernel
 from jaxcycles.models._flow import LONGEST_STEP
 
 Jet = Float[Array, "1+variables+parameters variables"]
@@ -33,9 +33,7 @@ _DERIVATIVE_WEIGHT = 0.01
 def solve_year(field: Field, state: Array, values: Array, tolerance: Array, max_steps: int) -> Jet:
     """The jet a year on, where d(state)/dt = field(t, state, values); NaN if the solver fails."""
     solve = functools.partial(_integrate, field, max_steps=max_steps)
-    if fits_one_kernel(field, np.zeros(()), state, values):
-        return in_one_kernel(solve, state, values, tolerance)
-    return solve(state, values, tolerance)
+    return in_one_kernel(solve, state, values, tolerance)
 
 
 def _integrate(field: Field, state: Array, values: Array, tolerance: Array, max_steps: int) -> Jet:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcycles._one_kernel import COMPILER_OPTIONS
+from jaxcycles._one_kernel import kernel_options
 from jaxcycles.bifurcation._variational import Jet, solve_year
 from jaxcycles.models._base import AbstractDensityModel
 from jaxcycles.models._flow import AbstractFlow, _log_field
@@ -95,7 +95,7 @@ class YearMap:
 
 @functools.lru_cache(maxsize=32)
 def _kernel(static: Any, structure: Any, names: tuple[str, ...]) -> Callable[..., Array]:
-    @functools.partial(jax.jit, compiler_options=COMPILER_OPTIONS)
+    @functools.partial(jax.jit, compiler_options=kernel_options())
     def jets(leaves: list[Array], packed: Array) -> Array:
         model = eqx.combine(jax.tree.unflatten(structure, leaves), static)
         size = len(model.variables)
