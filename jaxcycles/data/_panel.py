@@ -10,12 +10,17 @@ from numpy.typing import ArrayLike
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles._plottable import Plottable
+from jaxcycles.data._clock import Clock, parse_unit
 from jaxcycles.data._seasons import default_times
+from jaxcycles.data._timeline import lay_out
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _DIMS = ("year", "site", "season")
+# A season counted in no more than this share of the years of another is a stray visit.
+_STRAY = 1 / 3
+_MOST_STEPS = 10_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +31,8 @@ class Panel(Plottable):
 
     Attributes:
         abundance: shape (years, sites, seasons).
-        years: consecutive years; one without data is all NaN.
+        years: consecutive years; one without data is all NaN. In another `time_unit` they number
+            the steps, and `times` says when each is.
         sites, seasons: labels. Seasons are in calendar order.
         season_times: when each season is sampled, as a fraction of the year.
         effort: trap effort, shaped like `abundance`, or None.
@@ -46,6 +52,7 @@ class Panel(Plottable):
     name: str = "abundance"
     notes: tuple[str, ...] = ()
     regions: tuple[str, ...] | None = None
+    clock: Clock = field(default=Clock(), kw_only=True)
 
     _plotter = "series"
 
@@ -96,8 +103,9 @@ class Panel(Plottable):
     def _refuse(self, bad: np.ndarray, problem: str) -> None:
         if bad.any():
             year, site, season = np.unravel_index(bad.argmax(), bad.shape)
+            when = "year " * (self.time_unit == "year") + self.clock.label(self.years[year])
             raise InputError(
-                f'{problem} in year {self.years[year]}, site "{self.sites[site]}", season '
+                f'{problem} in {when}, site "{self.sites[site]}", season '
                 f'"{self.seasons[season]}". Correct it, or use NaN for a missing value.'
             )
 
@@ -105,7 +113,7 @@ class Panel(Plottable):
         own = {"abundance": self.abundance} | (
             {} if self.effort is None else {"effort": self.effort}
         )
-        reserved = {*own, *_DIMS, "region"}
+        reserved = {*own, *_DIMS, self.time_unit, "region"}
         return own | {
             f"{k}_covariate" if k in reserved else k: x for k, x in self.covariates.items()
         }
@@ -123,21 +131,19 @@ class Panel(Plottable):
         covariates: Mapping[str, ArrayLike] | None = None,
         name: str = "abundance",
         regions: Sequence[str] | None = None,
+        time_unit: str | None = None,
     ) -> "Panel":
         """A panel from an array of shape (years), (years, sites) or (years, sites, seasons).
 
         `years` is each row's year, in any order and with any gaps, or the first year (1 by
         default). Effort and covariates may leave out their last axes: one value a year will do.
+        With a `time_unit`, such as "day", `years` holds times in that unit, evenly spaced or not.
         """
         values = as_floats(abundance, "abundance")
         if not 1 <= values.ndim <= 3 or not values.size:
             raise InputError(f"abundance needs values on one to three axes, not {values.shape}.")
         shape = (*values.shape, 1, 1)[:3]
-        if years is None or np.ndim(years) == 0:
-            years = _whole_years([1 if years is None else years]) + np.arange(shape[0])
-        labels = _whole_years(years)
-        if len(labels) != shape[0] or len(np.unique(labels)) != shape[0]:
-            raise InputError(f"years must give a different year for each of the {shape[0]} rows.")
+        labels, clock = _row_steps(years, shape[0], time_unit)
         span = np.arange(labels.min(), labels.max() + 1)
 
         def cube(given: ArrayLike, what: str) -> np.ndarray:
@@ -167,7 +173,23 @@ class Panel(Plottable):
             {key: cube(x, key) for key, x in (covariates or {}).items()},
             name,
             regions=None if regions is None else tuple(regions),
+            clock=clock,
         )
+
+    @property
+    def time_unit(self) -> str:
+        """The unit of `times`: "year", "month", "week", "day", "hour" or "generation"."""
+        return self.clock.unit
+
+    @property
+    def time_step(self) -> float:
+        """The units from one row to the next, which a fitted model takes as its step."""
+        return self.clock.step
+
+    @property
+    def times(self) -> np.ndarray:
+        """Each row's time. Times that come from dates count from the first."""
+        return self.clock.time(self.years)
 
     @property
     def density(self) -> np.ndarray:
@@ -175,8 +197,13 @@ class Panel(Plottable):
         return self.abundance if self.effort is None else self.abundance / self.effort
 
     def census_index(self, census: str | None = None) -> int:
-        """Which season stands for the year: the one named, or else the last."""
-        return len(self.seasons) - 1 if census is None else _index("season", census, self.seasons)
+        """Which season stands for the year: the one named, or else the last but stray visits."""
+        if census is not None:
+            return _index("season", census, self.seasons)
+        if len(self.seasons) == 1:
+            return 0
+        years = (~np.isnan(self.abundance)).any(axis=1).sum(axis=0)
+        return int(max(np.flatnonzero(years > _STRAY * years.max()), default=len(years) - 1))
 
     def regional(self, census: str | None = None) -> np.ndarray:
         """Each year's mean density over the sites that were sampled; NaN if none was."""
@@ -185,11 +212,11 @@ class Panel(Plottable):
     def select(
         self,
         *,
-        years: tuple[int | None, int | None] | range | None = None,
+        years: tuple[float | None, float | None] | range | None = None,
         sites: str | Iterable[str] | None = None,
         seasons: str | Iterable[str] | None = None,
     ) -> "Panel":
-        """The years `(first, last)`, both included, and the sites and seasons named."""
+        """The years or `times` `(first, last)`, both included, and the sites and seasons named."""
         rows = np.arange(len(self.years))
         if years is not None:
             if isinstance(years, range) and years.step == 1:
@@ -199,11 +226,12 @@ class Panel(Plottable):
             first, last = (
                 end if x is None else x for x, end in zip(years, (-np.inf, np.inf), strict=True)
             )
-            rows = rows[(self.years >= first) & (self.years <= last)]
+            times = self.times
+            rows = rows[(times >= first) & (times <= last)]
             if not len(rows):
                 raise InputError(
-                    f"No year lies from {first:g} to {last:g}: the data run from {self.years[0]} "
-                    f"to {self.years[-1]}."
+                    f"No {self.time_unit} lies from {first:g} to {last:g}: the data run from "
+                    f"{self._extent()}."
                 )
         columns = _indices("site", sites, self.sites)
         layers = sorted(_indices("season", seasons, self.seasons))
@@ -233,9 +261,14 @@ class Panel(Plottable):
         )
 
     def to_pandas(self) -> pd.DataFrame:
-        """A long table, with a row for each year, site and season, counted or not."""
-        index = pd.MultiIndex.from_product([self.years, self.sites, self.seasons], names=_DIMS)
-        columns = {name: values.ravel() for name, values in self._arrays().items()}
+        """A long table, with a row for each year, site and season, counted or not.
+
+        The first column is named for the `time_unit`. Irregular times have rows only if counted.
+        """
+        rows = self._shown_rows()
+        labels = [self.times[rows], self.sites, self.seasons]
+        index = pd.MultiIndex.from_product(labels, names=(self.time_unit, *_DIMS[1:]))
+        columns = {name: values[rows].ravel() for name, values in self._arrays().items()}
         table = pd.DataFrame(columns, index).reset_index()
         if self.regions:
             table.insert(
@@ -244,27 +277,38 @@ class Panel(Plottable):
         return table
 
     def to_xarray(self) -> "xr.Dataset":
-        """A dataset over "year", "site" and "season"."""
+        """A dataset over "year" (or another `time_unit`), "site" and "season"."""
         import xarray as xr
 
+        rows, dims = self._shown_rows(), (self.time_unit, *_DIMS[1:])
         labels: dict[str, Any] = {
-            "year": self.years,
+            self.time_unit: self.times[rows],
             "site": list(self.sites),
             "season": list(self.seasons),
         }
         if self.regions:
             labels["region"] = ("site", list(self.regions))
         return xr.Dataset(
-            {name: (_DIMS, values) for name, values in self._arrays().items()},
+            {name: (dims, values[rows]) for name, values in self._arrays().items()},
             labels | {"season_time": ("season", list(self.season_times))},
             {"name": self.name, "notes": "\n".join(self.notes)},
         )
 
+    def _shown_rows(self) -> np.ndarray | slice:
+        """All rows, but for the empty ones that only fill the grid of irregular times."""
+        return ~np.isnan(self.abundance).all(axis=(1, 2)) if self.clock.irregular else slice(None)
+
+    def _extent(self) -> str:
+        return f"{self.clock.label(self.years[0])} to {self.clock.label(self.years[-1])}"
+
     def __repr__(self) -> str:
-        values = int((~np.isnan(self.abundance)).sum())
+        shown = self.abundance[self._shown_rows()]
+        values = int((~np.isnan(shown)).sum())
+        pace = "" if self.time_step == 1 else f", every {self.clock.span(1)}"
+        pace = ", at irregular times" if self.clock.irregular else pace
         lines = [
-            f"Panel of {self.name}, {self.years[0]} to {self.years[-1]}: {values} values, "
-            f"{(self.abundance == 0).sum()} zeros, {self.abundance.size - values} missing"
+            f"Panel of {self.name}, {self._extent()}{pace}: {values} values, "
+            f"{(shown == 0).sum()} zeros, {shown.size - values} missing"
         ]
         regions = tuple(dict.fromkeys(self.regions or ()))
         for kind, labels in (
@@ -288,6 +332,25 @@ def as_floats(values: Any, name: str) -> np.ndarray:
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}.") from None
+
+
+def _row_steps(years: Any, rows: int, time_unit: str | None) -> tuple[np.ndarray, Clock]:
+    """The step of each row of an array, and the clock of the steps."""
+    unit, step = parse_unit(time_unit or "year")
+    if years is None or np.ndim(years) == 0:
+        years = as_floats(1 if years is None else years, "years") + (step or 1) * np.arange(rows)
+    times = as_floats(years, "years")
+    if time_unit is None or (unit == "year" and step in (None, 1) and not (times % 1).any()):
+        steps, clock = _whole_years(times), Clock()
+    elif times.ndim != 1 or not len(times) or not (np.abs(times) < 1e12).all():
+        raise InputError("years must be a sequence of finite numbers.")
+    else:
+        steps, clock = lay_out(times, unit, step)
+    if len(steps) != rows or len(np.unique(steps)) != rows:
+        raise InputError(f"years must give a different {clock.noun} for each of the {rows} rows.")
+    if np.ptp(steps) >= max(rows, _MOST_STEPS):
+        raise InputError(f"years spans over {_MOST_STEPS:,} steps of {clock.span(1)}. Round them.")
+    return steps, clock
 
 
 def _whole_years(years: Any) -> np.ndarray:

@@ -1,0 +1,116 @@
+"""What the rows of a panel stand for in time, and how to say it."""
+
+import datetime
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxcycles._errors import InputError, unknown_name
+
+UNITS = ("year", "month", "week", "day", "hour", "generation")
+DAYS_IN = {"year": 365.25, "month": 365.25 / 12, "week": 7.0, "day": 1.0, "hour": 1 / 24}
+DIGITS = 6
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The time of each whole step. The default is calendar years.
+
+    Attributes:
+        step: the units from one row to the next.
+        origin: the time of step 0.
+        start: the date (or month) of time 0, in ISO form, if the times come from dates.
+        visits: (step, time) for the steps that were not sampled exactly on time.
+        irregular: whether the steps are only a grid, fine enough to keep uneven times apart.
+    """
+
+    unit: str = "year"
+    step: float = 1.0
+    origin: float = 0.0
+    start: str | None = None
+    visits: tuple[tuple[int, float], ...] = ()
+    irregular: bool = False
+
+    def __post_init__(self) -> None:
+        # JSON gives lists back.
+        object.__setattr__(self, "visits", tuple((int(k), float(t)) for k, t in self.visits))
+
+    @property
+    def yearly(self) -> bool:
+        """Whether the steps are the years themselves."""
+        return self == Clock()
+
+    @property
+    def noun(self) -> str:
+        """What to call a step."""
+        return self.unit if self.step == 1 else "step"
+
+    @property
+    def axis(self) -> str:
+        """The label of an axis of times."""
+        return (f"{self.unit}s from {self.start}" if self.start else self.unit).capitalize()
+
+    @property
+    def note(self) -> str:
+        """A sentence on what a model's step is, unless that is a year."""
+        return "" if self.yearly else f"A step of the model is {self.span(1)}."
+
+    def time(self, steps: ArrayLike) -> np.ndarray:
+        """The times of these steps, as integers if the clock gives no others."""
+        steps = np.asarray(steps)
+        if not self.visits and self.step % 1 == 0 and self.origin % 1 == 0:
+            return int(self.origin) + int(self.step) * steps
+        times = np.round(self.origin + self.step * steps, DIGITS)
+        if not self.visits:
+            return times
+        visited, exact = np.array(self.visits).T
+        at = np.searchsorted(visited, steps).clip(max=len(visited) - 1)
+        return np.where(visited[at] == steps, exact[at], times)
+
+    def label(self, step: int) -> str:
+        """As in "1995", "day 14" and "week 27 (2020-09-07)"."""
+        return self.label_time(float(self.time(step)))
+
+    def label_time(self, time: float) -> str:
+        """The `label` of a time."""
+        number = f"{round(time, 3):.12g}"
+        if self.unit == "year":
+            return number
+        return f"{self.unit} {number}" + (f" ({self._date(time)})" if self.start else "")
+
+    def span(self, steps: float) -> str:
+        """The length of so many steps, as in "6 weeks"."""
+        length = f"{steps * self.step:.6g}"
+        return f"{length} {self.unit}{'s' * (length != '1')}"
+
+    def require_regular(self) -> None:
+        """Refuse times from which growth rates over equal steps cannot be had."""
+        if self.irregular:
+            raise InputError(
+                "The times are irregular, and growth rates need equal steps. Average the records "
+                f'over a longer step, with time_unit="N {self.unit}s" and duplicates="mean" '
+                f'(--time-unit "N {self.unit}s" --duplicates mean).'
+            )
+
+    def _date(self, time: float) -> str:
+        if self.unit == "month":
+            year, month = map(int, str(self.start).split("-"))
+            year, month = divmod(12 * year + month - 1 + math.floor(time), 12)
+            return f"{year}-{month + 1:02d}"
+        start = datetime.datetime.fromisoformat(str(self.start))
+        moment = start + datetime.timedelta(minutes=round(time * DAYS_IN[self.unit] * 1440))
+        return moment.isoformat(" ", "minutes") if self.unit == "hour" else str(moment.date())
+
+
+def parse_unit(text: object) -> tuple[str, float | None]:
+    """The unit in "week" or "2 weeks", and the step if one is given."""
+    match = re.fullmatch(r"\s*(\d*\.?\d+)?\s*([a-z]+?)s?\s*", str(text).casefold())
+    if not match or match[2] not in UNITS:
+        raise unknown_name("time_unit", str(text), UNITS, '(a step may go first, as in "2 weeks")')
+    step = float(match[1]) if match[1] else None
+    if step is not None and not 10.0**-DIGITS <= step <= 10.0**DIGITS:
+        raise InputError(f'The step in time_unit="{text}" must be from 0.000001 to 1,000,000.')
+    return match[2], step
