@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jaxcycles._files import write_csv
 from jaxcycles.cli._data import reads_data
 from jaxcycles.cli._options import Census, Json, PeakAbove
 from jaxcycles.cli._output import check_destination, print_json, save_plot
@@ -35,7 +36,7 @@ def describe(
     check_destination(plot, picture=True)
     result = jc.describe(panel, census=census, peak_above=peak_above)
     if out:
-        panel.to_pandas().to_csv(out, index=False, na_rep="NA")
+        write_csv(panel.to_pandas(), out, na_rep="NA")
     if plot:
         save_plot(result.plot(), plot)
     if as_json:

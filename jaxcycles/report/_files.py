@@ -2,22 +2,20 @@
 
 import hashlib
 import json
-import re
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from jaxcycles._errors import InputError
+from jaxcycles._files import replacing, without_formulas
 
 _MANIFEST, _FORMAT = ".jaxcycles-report.json", 1
 _NAMES = (
     *("data", "series", "statistics", "sites", "tests", "models"),
     *("parameters", "derived", "check", "forecast", "left_out"),
 )
-# Where a spreadsheet could start a cell, whichever separator it expects, and find a formula.
-_FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
 
 
 def tables_folder(page: Path) -> Path:
@@ -53,13 +51,16 @@ def write(page: Path, html: str, tables: Mapping[str, pd.DataFrame]) -> None:
     folder = tables_folder(page)
     files = {f"{name}.csv": _as_csv(table) for name, table in tables.items()}
     folder.mkdir(exist_ok=True)
-    for name in _NAMES:
-        (folder / f"{name}.csv").unlink(missing_ok=True)
     digests = {name: _digest(content) for name, content in files.items()}
-    (folder / _MANIFEST).write_text(json.dumps({"format": _FORMAT, "sha256": digests}, indent=2))
-    for name, content in files.items():
-        (folder / name).write_bytes(content)
-    page.write_bytes(html.encode(errors="replace"))
+    manifest = json.dumps({"format": _FORMAT, "sha256": digests}, indent=2).encode()
+    contents = {page: html.encode(errors="replace"), folder / _MANIFEST: manifest}
+    contents |= {folder / name: content for name, content in files.items()}
+    # No file is replaced until all are written, so a full disk leaves the earlier report whole.
+    with ExitStack() as drafts:
+        for path, content in contents.items():
+            drafts.enter_context(replacing(path)).write_bytes(content)
+    for name in set(_NAMES) - set(tables):
+        (folder / f"{name}.csv").unlink(missing_ok=True)
 
 
 def _written(folder: Path) -> dict[str, str]:
@@ -74,14 +75,6 @@ def _digest(content: bytes) -> str:
 
 
 def _as_csv(table: pd.DataFrame) -> bytes:
-    safe = table.rename(columns=_as_text)
-    for column in safe.select_dtypes(exclude="number"):
-        safe[column] = safe[column].map(_as_text)
     # Without the byte-order mark, Excel misreads accents.
-    text = safe.to_csv(index=False, lineterminator="\r\n")
+    text = without_formulas(table).to_csv(index=False, lineterminator="\r\n")
     return text.encode("utf-8-sig", errors="replace")
-
-
-def _as_text(value: Any) -> Any:
-    """An apostrophe before what a spreadsheet would run as a formula."""
-    return _FORMULA.sub(r"\1'", value) if isinstance(value, str) else value
