@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import os
-import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,11 +13,14 @@ import xarray as xr
 
 import jaxcycles
 from jaxcycles._errors import InputError
+from jaxcycles._files import replacing
 from jaxcycles.bayes._setup import Recipe
 from jaxcycles.data._panel import Panel
 from jaxcycles.models._base import AbstractModel, check_model
 from jaxcycles.models._catalogue import CLASS_NAMES, model_class, model_name
+from jaxcycles.models._fingerprint import edited, fingerprint, is_built_in
 from jaxcycles.models._phases import PhaseDependent
+from jaxcycles.models._seasonal import SeasonalPredation
 
 FORMAT_VERSION = 1
 _VERSION, _ABOUT = "jaxcycles_format_version", "jaxcycles_posterior"
@@ -57,7 +59,7 @@ def to_tree(record: Record, groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
         "priors": record.priors,
         "fixed": record.fixed,
         "notes": record.notes,
-        "model": record.saved_model or _describe_model(recipe.model),
+        "model": record.saved_model or _identify(recipe.model),
         "options": recipe.options,
         "panels": {species: _describe_panel(panel) for species, panel in panels.items()},
     }
@@ -75,9 +77,18 @@ def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
     path = Path(path).expanduser()
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f'Cannot write "{path}": name a file in a folder that exists.')
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".saving-") as folder:
-        tree.to_netcdf(Path(folder, "part.nc"), engine="h5netcdf")
-        Path(folder, "part.nc").replace(path)
+    checksums = {
+        node.path: {
+            name: {"fletcher32": True, "contiguous": False}
+            for name, x in node.to_dataset(inherit=False).variables.items()
+            if x.dtype.kind in "biuf" and x.ndim and x.size
+        }
+        for node in tree.subtree
+    }
+    # HDF5 crashes the interpreter when a disk fills up under it, so it writes to memory.
+    content = tree.to_netcdf(engine="h5netcdf", encoding=checksums)
+    with replacing(path) as draft:
+        draft.write_bytes(content)
 
 
 def read(path: str | os.PathLike[str], model: AbstractModel | None) -> Record:
@@ -88,8 +99,8 @@ def read(path: str | os.PathLike[str], model: AbstractModel | None) -> Record:
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as opened:
             tree = opened.load()
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(f'"{path}" is not a netCDF file that can be read: {error}') from error
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f'"{path}" is damaged, or is not a netCDF file: {error}') from error
     if _VERSION not in tree.attrs:
         raise InputError(f'"{path}" was not written by Posterior.save.')
     try:
@@ -113,16 +124,7 @@ def _from_tree(tree: xr.DataTree, model: AbstractModel | None) -> Record:
         for species, labels in about["panels"].items()
     }
     if model is not None:
-        check_model(model)
-        saved = about["model"]
-        if model_name(model) != saved["name"] or set(model.parameters) != set(saved["parameters"]):
-            raise InputError(
-                f"The posterior is of {saved['name']} ({', '.join(saved['parameters'])}), not of "
-                f"{model_name(model)} ({', '.join(model.parameters)})."
-            )
-        if isinstance(model, PhaseDependent):
-            model = PhaseDependent(model.maps, saved["options"]["peak_above"])
-        model = model.replace(**saved["parameters"])
+        model = _as_saved(model, about["model"])
     return Record(
         title=about["title"],
         priors=about["priors"],
@@ -136,9 +138,39 @@ def _from_tree(tree: xr.DataTree, model: AbstractModel | None) -> Record:
     )
 
 
+def _as_saved(model: AbstractModel, saved: dict[str, Any]) -> AbstractModel:
+    """A user's `model` with the saved parameters, if it is the one that the posterior is of."""
+    check_model(model)
+    # Files from before the prey had noise lack its level.
+    values = ({"tau": 0.0} if isinstance(model, SeasonalPredation) else {}) | saved["parameters"]
+    values = {n: x for n, x in values.items() if n in model.parameters or n in saved["parameters"]}
+    if model_name(model) != saved["name"] or set(model.parameters) != set(values):
+        raise InputError(
+            f"The posterior is of {saved['name']} ({', '.join(saved['parameters'])}), not of "
+            f"{model_name(model)} ({', '.join(model.parameters)})."
+        )
+    if isinstance(model, PhaseDependent):
+        model = PhaseDependent(model.maps, saved["options"]["peak_above"])
+    model = model.replace(**values)
+    options = {name: x for name, x in saved["options"].items() if name != "tolerance"}
+    now = json.loads(json.dumps(_describe_model(model)["options"], default=_listed))
+    changed = [name for name, value in options.items() if now.get(name, value) != value]
+    if changed := changed or edited(model, saved.get("fingerprint")):
+        raise InputError(
+            f"{saved['name']} has changed since the posterior was saved: its "
+            f"{', '.join(changed)} differs. Pass the model as it was, or run infer again. "
+            "Without model=, the draws can still be read."
+        )
+    return model
+
+
+def _identify(model: Any) -> dict[str, Any]:
+    return _describe_model(model) | {"fingerprint": fingerprint(model)}
+
+
 def _describe_model(model: Any) -> dict[str, Any]:
     static = [field.name for field in dataclasses.fields(model) if field.metadata.get("static")]
-    built_in = type(model).__module__.startswith("jaxcycles.")
+    built_in = is_built_in(type(model))
     parts = model.maps if isinstance(model, PhaseDependent) else {}
     return {
         "name": model_name(model),

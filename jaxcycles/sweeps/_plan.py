@@ -69,10 +69,20 @@ class Plan:
                 for at, (size, step) in zip(position, axes, strict=True)
             )
 
+    def first(self, region: Region) -> int:
+        """The index of a chunk's first point."""
+        return int(np.ravel_multi_index([at.start for at in region], self.shape)) if region else 0
+
+    def indices(self, region: Region) -> np.ndarray:
+        """The indices of a chunk's points."""
+        return self.first(region) + np.arange(math.prod(region_shape(region)))
+
     def batch(self, region: Region) -> Batch:
         """The points of a chunk."""
-        first = np.ravel_multi_index([part.start for part in region], self.shape) if region else 0
-        indices = first + np.arange(math.prod(region_shape(region)))
+        return self.batch_at(self.indices(region))
+
+    def batch_at(self, indices: np.ndarray) -> Batch:
+        """The points with these indices."""
         point, replicate = np.divmod(indices, self.replicates or 1)
         return Batch(self.design._at(point), point.astype(np.uint32), replicate.astype(np.uint32))
 

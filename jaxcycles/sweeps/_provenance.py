@@ -7,21 +7,21 @@ import inspect
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-import jaxcycles
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel
-from jaxcycles.models._flow import AbstractFlow
+from jaxcycles.models._base import AbstractModel
+from jaxcycles.models._fingerprint import is_built_in, probe, state_size, users_classes, versions
 from jaxcycles.sweeps._plan import Plan
 
 FORMAT = "jaxcycles-sweep"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LISTED_VALUES = 16
-_INPUTS = ("model", "design", "measure", "seed", "replicates", "precision")
+INPUTS = ("model", "design", "measure", "seed", "replicates", "precision")
 
 
 def provenance(model: AbstractModel, plan: Plan, measure: Any, seed: Any) -> dict[str, Any]:
@@ -35,39 +35,48 @@ def provenance(model: AbstractModel, plan: Plan, measure: Any, seed: Any) -> dic
         "replicates": plan.replicates,
         "precision": 64 if jax.enable_x64.value else 32,
     }
-    versions = {"jaxcycles_version": jaxcycles.__version__, "jax_version": jax.__version__}
     as_text = {name: json.dumps(value) for name, value in inputs.items()}
-    return {"format": FORMAT, "format_version": FORMAT_VERSION} | versions | as_text
+    return {"format": FORMAT, "format_version": FORMAT_VERSION} | versions() | as_text
 
 
-def code_digests(model: AbstractModel, measure: Any, has_key: bool) -> dict[str, str]:
-    """Digests that change when a user edits a model or a measure but keeps its name."""
-    in_model = [owner for owner in _classes(model) if not _is_built_in(owner)]
-    in_measure = [] if _is_built_in(_owner(measure)) else [_owner(measure)]
-    if not in_model + in_measure:
-        return {"source_digest": "", "program_digest": ""}
+class Program(NamedTuple):
+    """A user's model and measure as traced, with the globals and closures that they read.
+
+    Attributes:
+        digest: empty if both are built in.
+        calls_back: whether it calls Python as it runs, so that the digest is not all of it.
+    """
+
+    digest: str = ""
+    calls_back: bool = False
+
+
+def trace_program(model: AbstractModel, measure: Any, has_key: bool) -> Program:
+    """What changes when a user edits a model or a measure but keeps its name."""
+    own_model = bool(users_classes(model))
+    # A wrapper such as `jax.jit` hides the options of a built-in measure.
+    own_measure = not isinstance(measure, eqx.Module) or bool(users_classes(measure))
+    if not (own_model or own_measure):
+        return Program()
 
     def program(model: Any, key: Any) -> list[Any]:
-        results = [measure(model, key)] if in_measure else []
-        if in_model:
-            state = model.initial_state()
-            results += [state, model.record(state), model.failed(state)]
-            if isinstance(model, AbstractFlow):
-                results.append(model.derivative(state[0], state))
-            if type(model).step is not AbstractFlow.step:
-                results.append(model.step(state, key))
-            if has_key and isinstance(model, AbstractDensityModel):
-                results.append(model.random_start(key))
+        results = [measure(model, key if has_key else None)] if own_measure else []
+        if own_model:
+            results.append(probe(model, jnp.zeros(state_size(model)), jax.random.uniform(key), key))
         return results
 
+    leaves, fixed = eqx.partition(model, eqx.is_array)
     with _constants_in_text():
-        traced = jax.jit(program).trace(model, jax.random.key(0) if has_key else None)
-        text = traced.lower(lowering_platforms=("cpu",)).as_text()
-    return {
-        "source_digest": _digest("".join(map(_source, in_model + in_measure)).encode()),
-        # The traced program also holds the globals and closures that the source only names.
-        "program_digest": _digest(text.encode()),
-    }
+        jitted = jax.jit(lambda leaves, key: program(eqx.combine(leaves, fixed), key))
+        text = jitted.trace(leaves, jax.random.key(0)).lower(lowering_platforms=("cpu",)).as_text()
+    return Program(_digest(text.encode()), "callback" in text)
+
+
+def source_digest(model: AbstractModel, measure: Any, format_version: int = FORMAT_VERSION) -> str:
+    """A digest of a user's model and measure as written, or nothing if both are built in."""
+    owners = [*users_classes(model), *([] if is_built_in(_owner(measure)) else [_owner(measure)])]
+    text = "".join(_source(owner, generated=format_version == 1) for owner in owners)
+    return _digest(text.encode()) if owners else ""
 
 
 @contextmanager
@@ -84,26 +93,31 @@ def _constants_in_text() -> Iterator[None]:
             jax.config.update(option, before)
 
 
-def _classes(module: eqx.Module) -> list[type]:
-    """The class of a model, and those of the models inside it."""
-    parts = jax.tree.leaves(module, is_leaf=lambda x: x is not module and isinstance(x, eqx.Module))
-    inner = [kind for part in parts if isinstance(part, eqx.Module) for kind in _classes(part)]
-    return [type(module), *inner]
+def differences(
+    stored: dict[str, Any], wanted: dict[str, Any], model: AbstractModel, measure: Any
+) -> list[str]:
+    """How the inputs of a stored sweep differ from the wanted ones, in words."""
+    before = {name: json.loads(stored[name]) for name in INPUTS}
+    before["model"] = _with_later_fields(before["model"], model)
+    before["measure"] = _with_later_fields(before["measure"], measure)
+    return [d for name in INPUTS for d in _compare(name, before[name], json.loads(wanted[name]))]
 
 
-def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
-    """How a stored sweep differs from the wanted one, in words."""
-    found = [
-        difference
-        for name in _INPUTS
-        for difference in _compare(name, json.loads(stored[name]), json.loads(wanted[name]))
-    ]
-    # Other versions may trace the same code to another program, so then the source decides.
-    same_tools = all(stored[name] == wanted[name] for name in ("jaxcycles_version", "jax_version"))
-    digest = "program_digest" if same_tools else "source_digest"
-    if not found and stored[digest] != wanted[digest]:
-        found.append("the code of the model or the measure has changed")
-    return found
+def _with_later_fields(stored: Any, value: Any) -> Any:
+    """A parameter or an option that was added after a store began had its default there."""
+    if not isinstance(stored, dict):
+        return stored
+    if isinstance(value, dict):
+        return {name: _with_later_fields(part, value.get(name)) for name, part in stored.items()}
+    if not isinstance(value, eqx.Module) or stored.get("type") != type(value).__name__:
+        return stored
+    filled = dict(stored)
+    for field in dataclasses.fields(value):
+        if field.name in stored:
+            filled[field.name] = _with_later_fields(stored[field.name], getattr(value, field.name))
+        elif field.default is not dataclasses.MISSING:
+            filled[field.name] = _describe(field.default)
+    return filled
 
 
 def _compare(name: str, stored: Any, wanted: Any) -> list[str]:
@@ -111,7 +125,6 @@ def _compare(name: str, stored: Any, wanted: Any) -> list[str]:
         return []
     both_parts = isinstance(stored, dict) and isinstance(wanted, dict)
     if both_parts and stored.get("type") == wanted.get("type") and "sha256" not in stored:
-        # An option that a later release adds is absent from the store, and is no difference.
         return [
             d for part in stored for d in _compare(f"{name} {part}", stored[part], wanted.get(part))
         ]
@@ -148,17 +161,19 @@ def _owner(value: Any) -> Any:
     return value if inspect.isroutine(value) else type(value)
 
 
-def _is_built_in(owner: Any) -> bool:
-    return owner.__module__.startswith("jaxcycles.")
-
-
-def _source(owner: Any) -> str:
+def _source(owner: Any, generated: bool) -> str:
+    """Format 1 took in the methods that Python generates too, which differ by its version."""
     try:
         return inspect.getsource(owner)
     except (OSError, TypeError):
         # A class from `file.py:Class` has no module to look in, but its methods know their file.
         methods = filter(inspect.isfunction, getattr(owner, "__dict__", {}).values())
-        return owner.__qualname__ + "".join(map(_source, methods))
+        kept = [f for f in methods if generated or _is_written_in(owner, f)]
+        return owner.__qualname__ + "".join(_source(method, generated) for method in kept)
+
+
+def _is_written_in(owner: type, method: Any) -> bool:
+    return inspect.unwrap(method).__code__.co_qualname.startswith(f"{owner.__qualname__}.")
 
 
 def _digest(content: Any) -> str:

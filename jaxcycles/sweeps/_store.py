@@ -1,7 +1,8 @@
 """A sweep's result as a Zarr store that survives being interrupted at any moment.
 
 A store appears whole, by a rename. Zarr replaces each chunk's file atomically, and a chunk's `done`
-is written after its values. So whatever is marked done is complete.
+is written after its values. What is marked done may still be lost or damaged later, so a sweep
+reads it all before it trusts it.
 """
 
 import shutil
@@ -15,29 +16,135 @@ import filelock
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import ZstdCodec
 
 from jaxcycles._errors import InputError
 from jaxcycles.sweeps._plan import DONE, Plan, Region
-from jaxcycles.sweeps._provenance import FORMAT, FORMAT_VERSION, differences
+from jaxcycles.sweeps._provenance import FORMAT, INPUTS
+from jaxcycles.sweeps._resuming import Job, Values
 
 _LOADED_UP_TO_BYTES = 2**27
+_SAMPLED_CHUNKS, _SAMPLED_POINTS = 8, 32
+_ESSENTIAL = ("format_version", "jaxcycles_version", "jax_version", "source_digest", *INPUTS)
+_UNREADABLE = (RuntimeError, ValueError)
 
 
 class StoredResult:
-    """The arrays of an open store."""
+    """The arrays of an open store. One from an earlier release keeps to the outputs it has."""
 
     def __init__(self, path: Path, plan: Plan) -> None:
-        self._path = path
-        group = zarr.open_group(path, mode="r+")
-        self._arrays: dict[str, Any] = {name: group[name] for name in plan.variables}
+        self._path, self._plan = path, plan
+        self._group = zarr.open_group(path, mode="r+")
+        self._omits_blank_chunks = self._group.attrs["format_version"] == 1
+        self._arrays: dict[str, Any] = {
+            name: self._array(name) for name in plan.variables if name in self._group
+        }
         self.chunk_shape: tuple[int, ...] = self._arrays[DONE].chunks
+        self._done: set[int] = set()
+
+    def _array(self, name: str) -> Any:
+        # Zarr would leave out a chunk of nothing but NaN, which then looks like a lost one.
+        found: Any = self._group[name]
+        return zarr.Array(
+            zarr.AsyncArray(found.metadata, found.store_path, {"write_empty_chunks": True})  # type: ignore[arg-type]
+        )
+
+    def inspect(self, job: Job) -> tuple[int, bool]:
+        """Find what is done and sound. Gives how many chunks were damaged, and if all are done."""
+        self._mend_coordinates()
+        marked: dict[int, Region] = {}
+        absent: dict[int, list[str]] = {}
+        damaged: set[int] = set()
+        finished = True
+        for region in self._plan.regions(self.chunk_shape):
+            first = self._plan.first(region)
+            try:
+                if not self._arrays[DONE][region].all():
+                    finished = False
+                    continue
+                self._read(region)
+            except _UNREADABLE:
+                damaged.add(first)
+            marked[first] = region
+            if names := self._without_file(region):
+                absent[first] = names
+        damaged |= self._lost(absent, job)
+        for first in damaged:
+            self.write(DONE, marked[first], np.array(False))
+        self._done = marked.keys() - damaged
+        return len(damaged), finished and not damaged
+
+    def _read(self, region: Region) -> Values:
+        return {name: np.asarray(x[region]) for name, x in self._arrays.items() if name != DONE}
+
+    def _without_file(self, region: Region) -> list[str]:
+        at = tuple(part.start // size for part, size in zip(region, self.chunk_shape, strict=True))
+        return [
+            name
+            for name, array in self._arrays.items()
+            if array.size
+            and not (
+                self._path
+                / name
+                / array.metadata.encode_chunk_key(at + (0,) * (array.ndim - len(at)))
+            ).exists()
+        ]
+
+    def _lost(self, absent: dict[int, list[str]], job: Job) -> set[int]:
+        """Of the chunks that lack a file, those that should have one."""
+        if not self._omits_blank_chunks:
+            return set(absent)
+        # Format 1 has no file for a chunk of all False or all NaN. A point shows if NaN is right.
+        numbers = {
+            first: kept
+            for first, names in absent.items()
+            if (kept := [name for name in names if self._arrays[name].dtype != bool])
+        }
+        if not numbers:
+            return set()
+        now = job.compute(self._plan.batch_at(np.array(list(numbers))))
+        return {
+            first
+            for row, (first, names) in enumerate(numbers.items())
+            if not all(_is_blank(now[name][row]) for name in names)
+        }
+
+    def _mend_coordinates(self) -> None:
+        for name, (_, values) in self._plan.coordinates.items():
+            array: Any = self._group.get(name)
+            if array is not None and array.shape == values.shape:
+                try:
+                    intact = np.array_equal(array[...], values)
+                except _UNREADABLE:
+                    intact = False
+                if not intact:
+                    array[...] = values
+
+    def sample(self) -> tuple[np.ndarray, Values]:
+        """Some finished points from all over the design, and their values."""
+        chosen = set(_evenly(np.array(sorted(self._done)), _SAMPLED_CHUNKS).tolist())
+        indices, parts = [], []
+        for region in self._plan.regions(self.chunk_shape):
+            if self._plan.first(region) in chosen:
+                points = self._plan.indices(region)
+                rows = _evenly(np.arange(len(points)), _SAMPLED_POINTS // len(chosen))
+                indices += points[rows].tolist()
+                parts.append(
+                    {
+                        name: x.reshape(len(points), *x.shape[len(region) :])[rows]
+                        for name, x in self._read(region).items()
+                    }
+                )
+        names = parts[0] if parts else ()
+        return np.array(indices), {n: np.concatenate([part[n] for part in parts]) for n in names}
 
     def is_done(self, region: Region) -> bool:
-        return bool(self._arrays[DONE][region].all())
+        return self._plan.first(region) in self._done
 
     def write(self, name: str, region: Region, values: np.ndarray) -> None:
         try:
-            self._arrays[name][region] = values
+            if name in self._arrays:
+                self._arrays[name][region] = values
         except OSError as error:
             advice = "What is finished is kept, and the same call will do the rest"
             raise OSError(error.errno, f"{error.strerror}. {advice}.", str(self._path)) from error
@@ -47,13 +154,17 @@ class StoredResult:
         return dataset.load() if dataset.nbytes <= _LOADED_UP_TO_BYTES else dataset
 
 
+def _evenly(values: np.ndarray, most: int) -> np.ndarray:
+    return values[np.linspace(0, len(values) - 1, min(most, len(values)), dtype=int)]
+
+
+def _is_blank(values: np.ndarray) -> bool:
+    return np.array_equal(values, np.full_like(values, _unfinished(values.dtype)), equal_nan=True)
+
+
 @contextmanager
 def open_store(
-    path: Path,
-    plan: Plan,
-    attributes: dict[str, Any],
-    chunk_shape: tuple[int, ...],
-    overwrite: bool,
+    path: Path, job: Job, chunk_shape: tuple[int, ...], overwrite: bool
 ) -> Iterator[StoredResult]:
     """The store at `path`, new or to be finished, locked against other sweeps."""
     path = path.expanduser().resolve()
@@ -69,13 +180,11 @@ def open_store(
         ) from None
     try:
         stored = _stored_attributes(path)
-        if stored is None or overwrite:
-            _create(path, plan, attributes, chunk_shape)
-        else:
-            _check_same_sweep(path, stored, attributes)
-            for leftover in path.rglob("*.partial"):
-                leftover.unlink()
-        yield StoredResult(path, plan)
+        result = None if stored is None or overwrite else _reopen(path, stored, job)
+        if result is None:
+            _create(path, job.plan, job.attributes, chunk_shape)
+            result = StoredResult(path, job.plan)
+        yield result
     finally:
         lock.release()
 
@@ -88,21 +197,43 @@ def _stored_attributes(path: Path) -> dict[str, Any] | None:
     except (FileNotFoundError, ValueError):
         attributes = {}
     if attributes.get("format") != FORMAT:
-        raise InputError(f'"{path}" exists and is not a sweep store. Choose another name.')
+        raise InputError(
+            f'"{path}" exists and is not a sweep store, or is one whose zarr.json is damaged. '
+            "Choose another name."
+        )
     return attributes
 
 
-def _check_same_sweep(path: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-    if stored["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f'"{path}" has format version {stored["format_version"]}, from jaxcycles '
-            f"{stored['jaxcycles_version']}. Upgrade jaxcycles to continue it."
-        )
-    if changed := differences(stored, wanted):
-        raise InputError(
-            f'"{path}" holds a different sweep: {"; ".join(changed)}. Choose another store, or '
-            "replace it with overwrite=True (--overwrite)."
-        )
+def _reopen(path: Path, stored: dict[str, Any], job: Job) -> StoredResult | None:
+    """The store, to be finished or returned as it is. None if it must be begun again."""
+    if lost := [name for name in _ESSENTIAL if name not in stored]:
+        raise _beyond_repair(path, f'its attribute "{lost[0]}" is gone')
+    job.check_inputs(path, stored)
+    try:
+        result = StoredResult(path, job.plan)
+    except (KeyError, TypeError, ValueError) as error:
+        raise _beyond_repair(path, f"its arrays cannot be opened ({error})") from error
+    damaged, finished = result.inspect(job)
+    why = job.outdated(path, stored, finished, result.sample)
+    begun = f'"{path}" was begun by jaxcycles {stored["jaxcycles_version"]}'
+    if why and finished:
+        _warn(f"{begun}: {why}. It is returned as it is; overwrite=True (--overwrite) redoes it.")
+    elif why:
+        _warn(f"{begun}: {why}. So that old and new values are not mixed, all of it is redone.")
+        return None
+    elif damaged:
+        _warn(f'"{path}" has {damaged} lost or damaged chunk(s), whose points are done again.')
+    for leftover in path.rglob("*.partial"):
+        leftover.unlink()
+    return result
+
+
+def _beyond_repair(path: Path, how: str) -> InputError:
+    return InputError(f'"{path}" is damaged: {how}. Redo it with overwrite=True (--overwrite).')
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=6)
 
 
 def _create(
@@ -122,6 +253,7 @@ def _create(
             shape=(*plan.shape, *output.sizes.values()),
             chunks=(*chunk_shape, *(max(1, size) for size in output.sizes.values())),
             dtype=output.dtype,
+            compressors=ZstdCodec(checksum=True),
             fill_value=_unfinished(output.dtype),
             dimension_names=(*plan.sizes, *output.sizes),
             attributes={"coordinates": beside} if beside else {},

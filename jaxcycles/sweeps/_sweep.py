@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,8 @@ from jaxcycles.sweeps._attractors import AttractorEvaluator, Attractors
 from jaxcycles.sweeps._designs import Design
 from jaxcycles.sweeps._measures import AbstractEvaluator, Batch, FunctionEvaluator
 from jaxcycles.sweeps._plan import DONE, Plan, Region, region_shape
-from jaxcycles.sweeps._provenance import code_digests, provenance
+from jaxcycles.sweeps._provenance import provenance, trace_program
+from jaxcycles.sweeps._resuming import Job
 from jaxcycles.sweeps._workers import DaskWorkers, LocalWorkers
 
 if TYPE_CHECKING:
@@ -71,8 +73,8 @@ def sweep(
         raise InputError(f"A sweep takes at most {_MOST_POINTS:,} points. Split the design.")
     seed = None if key is None else _seed(key)
     evaluator = _evaluator(model, design, measure, seed, len(design) * (replicates or 1))
-    digests = code_digests(model, measure, key is not None)
-    evaluator.code_digest = digests["program_digest"]
+    program = trace_program(model, measure, key is not None)
+    evaluator.code_digest = program.digest
     plan = Plan(design, replicates, evaluator.outputs, evaluator.coordinates())
     workers = LocalWorkers(evaluator) if client is None else DaskWorkers(evaluator, client)
     chunk = workers.chunk_for(len(plan)) if chunk is None else chunk
@@ -86,11 +88,17 @@ def sweep(
     else:
         from jaxcycles.sweeps._store import open_store
 
-        attributes |= digests
-        destination = open_store(Path(store), plan, attributes, plan.chunk_shape(points), overwrite)
+        revisions = getattr(evaluator, "revisions", {})
+        job = Job(model, measure, plan, attributes, program, revisions, partial(_compute, workers))
+        destination = open_store(Path(store), job, plan.chunk_shape(points), overwrite)
     with destination as result:
         _fill(result, plan, workers, progress)
         return result.dataset()
+
+
+def _compute(workers: LocalWorkers | DaskWorkers, batch: Batch) -> dict[str, np.ndarray]:
+    ((_, values),) = workers.run([((), batch)], lambda points: None)
+    return values
 
 
 def _fill(result: Any, plan: Plan, workers: LocalWorkers | DaskWorkers, progress: bool) -> None:

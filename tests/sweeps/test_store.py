@@ -41,7 +41,7 @@ def test_xarray_reads_what_a_sweep_in_memory_gives(store, design, recwarn):
     sweep(design=design, store=store, chunk=5)
     stored = xr.open_zarr(store)
     xr.testing.assert_equal(stored.load(), sweep(design=design))
-    assert stored.attrs["format_version"] == 1
+    assert stored.attrs["format_version"] == 2
     assert stored.attrs["jaxcycles_version"] == jc.__version__
     assert json.loads(stored.attrs["seed"]) == 7
     assert json.loads(stored.attrs["model"])["type"] == "Ricker"
@@ -136,8 +136,8 @@ def test_a_second_writer_is_refused(store):
 
 def test_a_newer_format_is_refused(store):
     sweep(store=store)
-    zarr.open_group(store, mode="r+").attrs["format_version"] = 2
-    with pytest.raises(jc.InputError, match="format version 2"):
+    zarr.open_group(store, mode="r+").attrs["format_version"] = 3
+    with pytest.raises(jc.InputError, match="format version 3"):
         sweep(store=store)
 
 

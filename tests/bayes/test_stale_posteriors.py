@@ -1,0 +1,70 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxcycles as jc
+from jaxcycles.bayes import _storage
+from jaxcycles.models import AbstractMap, Scalar, parameter
+
+SAVED = Path(__file__).with_name("posterior_format_1.nc")
+
+
+def users_model(power):
+    class Mine(AbstractMap):
+        r: Scalar = parameter(1.0)
+        extra: Scalar = parameter(0.0)
+
+        def growth(self, n):
+            return self.r * (1 - n) - self.extra * n**power
+
+    return Mine()
+
+
+def test_an_edited_equation_is_refused_even_in_a_term_that_defaults_to_zero():
+    saved = _storage._identify(users_model(2))
+    assert _storage._as_saved(users_model(2).replace(r=5), saved).r == 1
+    with pytest.raises(jc.InputError, match=r"Mine has changed.*growth"):
+        _storage._as_saved(users_model(3), saved)
+
+
+def test_a_built_in_model_must_have_the_saved_options_and_an_older_file_has_no_tau():
+    saved = _storage._identify(jc.models.SeasonalPredation())
+    saved["parameters"].pop("tau", None)
+    model = _storage._as_saved(jc.models.SeasonalPredation(), saved)
+    assert model.parameters.get("tau", 0) == 0
+    with pytest.raises(jc.InputError, match="forced_predator"):
+        _storage._as_saved(jc.models.SeasonalPredation(forced_predator=False), saved)
+
+
+def test_a_changed_draw_and_a_cut_file_are_refused(tmp_path):
+    path, posterior = tmp_path / "p.nc", jc.load_posterior(SAVED)
+    posterior.save(path)
+    content = path.read_bytes()
+    draw = posterior["r"].to_numpy()[0, 0].tobytes()
+    assert draw in content
+    for damaged in (content.replace(draw, bytes(8)), content[: len(content) // 2]):
+        path.write_bytes(damaged)
+        with pytest.raises(jc.InputError, match="damaged"):
+            jc.load_posterior(path)
+
+
+FULL_DISK = """
+import resource, sys
+import jaxcycles as jc
+
+posterior = jc.load_posterior(sys.argv[1])
+resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+try:
+    posterior.save(sys.argv[2])
+except OSError as error:
+    print(error.filename, float(posterior["r"].mean()))
+"""
+
+
+def test_a_full_disk_leaves_the_posterior_and_the_older_file(tmp_path):
+    (path := tmp_path / "p.nc").write_text("older")
+    printed = subprocess.check_output([sys.executable, "-c", FULL_DISK, SAVED, path], text=True)
+    assert printed.split() == [str(path), str(float(jc.load_posterior(SAVED)["r"].mean()))]
+    assert path.read_text() == "older" and list(tmp_path.iterdir()) == [path]
