@@ -12,7 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
-from jaxcycles.bifurcation._multipliers import FOLD, NEUTRAL, indicator, multipliers_of
+from jaxcycles.bifurcation._multipliers import (
+    FOLD,
+    KINDS,
+    NEUTRAL,
+    indicator,
+    is_repeated,
+    multipliers_of,
+)
 from jaxcycles.bifurcation._year_map import YearMap, jacobians_in
 
 # A root-mean-square change of this size in log density counts as much as a parameter's range.
@@ -39,6 +46,11 @@ class Node:
     def isolated(self) -> bool:
         """Whether no multiplier is 1, as one is throughout a continuum of cycles."""
         return bool(abs(indicator(FOLD, self.multipliers)) > NEUTRAL)
+
+    @property
+    def starts_a_curve(self) -> bool:
+        """Whether this is a bifurcation that can be followed in two parameters."""
+        return self.bifurcation in KINDS and not is_repeated(self.bifurcation, self.multipliers)
 
     def reversed(self) -> "Node":
         """The same solution, heading the other way."""

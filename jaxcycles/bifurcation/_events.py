@@ -15,13 +15,17 @@ from jaxcycles.bifurcation._multipliers import (
     KINDS,
     NEIMARK_SACKER,
     NEUTRAL,
+    critical,
     distance_to,
     indicator,
+    kind_of,
     saddle_indicator,
 )
 from jaxcycles.bifurcation._track import Arc
 
 _MAX_HALVINGS = 10
+# Off the middle, which is apt to be a round number and so the bifurcation itself.
+_HALFWAY = 0.4871
 # Where a model has a kink, an indicator jumps across zero and no multiplier reaches the circle.
 _ON_THE_CIRCLE = 1e-3
 
@@ -39,11 +43,14 @@ def with_bifurcations(equations: Equations, nodes: list[Node]) -> list[Node]:
     nodes = _separate_crossings(equations, nodes)
     for kind in KINDS:
         nodes = _split_dips(equations, nodes, kind)
-    signs = _signs(nodes)
+    signs, outside = _signs(nodes), _outside(nodes)
     result = nodes[:1]
     for place, pair in enumerate(itertools.pairwise(nodes)):
         changed = [k for k, x in zip(KINDS, signs[place] * signs[place + 1], strict=True) if x < 0]
-        result += [*(_refine(equations, Arc(*pair), changed) if changed else []), pair[1]]
+        found = _refine(equations, Arc(*pair), changed) if changed else []
+        if not found and outside[place] != outside[place + 1]:
+            found = _crossing_together(equations, Arc(*pair), min(outside[place : place + 2]))
+        result += [*found, pair[1]]
     return result
 
 
@@ -91,15 +98,19 @@ def _signs(nodes: list[Node]) -> np.ndarray:
     return np.stack(columns, axis=-1)
 
 
+def _outside(nodes: list[Node]) -> np.ndarray:
+    """How many multipliers are outside the unit circle at each node."""
+    return (np.abs([node.multipliers for node in nodes]) > 1 + NEUTRAL).sum(axis=1)
+
+
 def _separate_crossings(equations: Equations, nodes: list[Node], depth: int = 0) -> list[Node]:
     """Halve any step in which more multipliers cross the circle than the indicators show."""
     signs = _signs(nodes)
     explained = (signs[:-1] * signs[1:] <= 0) @ [1, 1, 2 * (equations.shape[1] > 1)]
-    outside = (np.abs([node.multipliers for node in nodes]) > 1).sum(axis=1)
     nodes = list(nodes)
-    for place in np.flatnonzero(np.abs(np.diff(outside)) > explained)[::-1]:
+    for place in np.flatnonzero(np.abs(np.diff(_outside(nodes))) > explained)[::-1]:
         start, end = nodes[place : place + 2]
-        if depth < _MAX_HALVINGS and (middle := Arc(start, end).solver(equations)(0.5)):
+        if depth < _MAX_HALVINGS and (middle := Arc(start, end).solver(equations)(_HALFWAY)):
             halves = _separate_crossings(equations, [start, middle, end], depth + 1)
             nodes[place : place + 2] = halves
     return nodes
@@ -150,23 +161,42 @@ def _refine(equations: Equations, arc: Arc, kinds: list[str]) -> list[Node]:
     """The bifurcations of these kinds on an arc, with an ordinary solution between any two."""
     found: dict[float, Node | None] = {}
     solve = arc.solver(equations)
-    turns = arc.start.tangent[-1] * arc.end.tangent[-1] < 0
     for kind in kinds:
         if kind == NEIMARK_SACKER and _stays_real(equations, arc):
             continue
-        label = BRANCH_POINT if kind == FOLD and not turns else kind
+        label = BRANCH_POINT if kind == FOLD and not arc.turns else kind
         # Where two branches cross the equations are singular, so the arc itself has to do.
         solution = functools.partial(arc.estimate, equations) if label == BRANCH_POINT else solve
         root = locate(solution, functools.partial(indicator, kind))
         if root is None or not 0 < root[0] < 1:
             continue
         s, node = root
-        is_saddle = kind == NEIMARK_SACKER and saddle_indicator(node.multipliers) >= 0
-        if not is_saddle and distance_to(kind, node.multipliers) < _ON_THE_CIRCLE:
+        nearest = node.multipliers[critical(kind, node.multipliers)[0]]
+        if kind_of(nearest) == kind and distance_to(kind, node.multipliers) < _ON_THE_CIRCLE:
             node.bifurcation, found[s] = label, node
     middles = [(first + second) / 2 for first, second in itertools.pairwise(sorted(found))]
     found |= {s: solve(s) for s in middles}
     return list(filter(None, (found[s] for s in sorted(found))))
+
+
+def _crossing_together(equations: Equations, arc: Arc, rank: int) -> list[Node]:
+    """The bifurcation at which the multiplier of this rank by modulus crosses the circle.
+
+    When two cross together, no indicator changes its sign.
+    """
+
+    def excess(multipliers: np.ndarray) -> float:
+        return abs(multipliers[rank]) - 1
+
+    if min(abs(excess(node.multipliers)) for node in (arc.start, arc.end)) < NEUTRAL:
+        return []
+    root = locate(arc.solver(equations), excess)
+    root = root or locate(functools.partial(arc.estimate, equations), excess)
+    if root is None or not 0 < root[0] < 1 or abs(excess(root[1].multipliers)) > _ON_THE_CIRCLE:
+        return []
+    kind = kind_of(root[1].multipliers[rank])
+    root[1].bifurcation = BRANCH_POINT if kind == FOLD and not arc.turns else kind
+    return [root[1]]
 
 
 def _stays_real(equations: Equations, arc: Arc) -> bool:

@@ -12,7 +12,7 @@ from jaxcycles.bifurcation._checks import (
 )
 from jaxcycles.bifurcation._continuation import continue_from, double, settle
 from jaxcycles.bifurcation._equations import Equations
-from jaxcycles.bifurcation._multipliers import KINDS, PERIOD_DOUBLING
+from jaxcycles.bifurcation._multipliers import KINDS, PERIOD_DOUBLING, is_repeated
 from jaxcycles.bifurcation._orbit import Orbit
 from jaxcycles.bifurcation._year_map import YearMap
 
@@ -53,6 +53,11 @@ def follow(
         raise InputError(
             "Only a fold, period-doubling or Neimark-Sacker point can be followed in two "
             "parameters. Follow this cycle in one, then take one of that branch's points."
+        )
+    if len(names) == 2 and is_repeated(str(orbit.kind), orbit.multipliers):
+        raise InputError(
+            "Several multipliers cross the circle together at this point, so it cannot be followed "
+            "as a curve. Use bifurcate with both parameters, which maps its boundary."
         )
 
     year_map, cycle = YearMap(orbit.model, names), (np.log(orbit.densities), values)

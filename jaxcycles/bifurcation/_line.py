@@ -6,7 +6,8 @@ from jaxtyping import PRNGKeyArray
 from jaxcycles.bifurcation._cells import RESOLUTION
 from jaxcycles.bifurcation._continuation import MERGING, Stepping, continue_from, double, settle
 from jaxcycles.bifurcation._equations import Equations, length
-from jaxcycles.bifurcation._multipliers import BRANCH_POINT, PERIOD_DOUBLING
+from jaxcycles.bifurcation._events import is_undecided
+from jaxcycles.bifurcation._multipliers import PERIOD_DOUBLING
 from jaxcycles.bifurcation._search import Search
 from jaxcycles.bifurcation._track import LOOSE_ENDS, Guess, Track
 from jaxcycles.bifurcation._year_map import YearMap
@@ -77,7 +78,11 @@ class Line:
         """The fractions of the line at which the `count` changes in a way that has no curve."""
         fractions = []
         for track in self.tracks(period):
-            fractions += [n.z[-1] for n in track.nodes if n.bifurcation == BRANCH_POINT]
+            fractions += [n.z[-1] for n in track.nodes if n.bifurcation and not n.starts_a_curve]
+            # At a kink in the model, a multiplier can jump across the circle.
+            for arc in (track.arcs[place] for place in np.flatnonzero(np.diff(track.stable))):
+                if not any(n.bifurcation or is_undecided(n) for n in (arc.start, arc.end)):
+                    fractions.append(arc.at(0.5)[-1])
             fractions += [track.z[i, -1] for i in (0, -1) if track.ends[i] in LOOSE_ENDS]
         return sorted(u for u in fractions if RESOLUTION < u < 1 - RESOLUTION)
 

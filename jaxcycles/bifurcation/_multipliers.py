@@ -14,6 +14,8 @@ KINDS = (FOLD, PERIOD_DOUBLING, NEIMARK_SACKER)
 NEUTRAL = 1e-7
 """A multiplier this near to the unit circle is on it, as far as the solver can tell."""
 
+_TOGETHER = 1e-5
+
 
 def monodromy(jacobians: np.ndarray) -> np.ndarray:
     """The Jacobian over a whole cycle, from those of its years."""
@@ -63,6 +65,18 @@ def critical(kind: str, multipliers: np.ndarray) -> list[int]:
     if kind == NEIMARK_SACKER:
         return [int(places[nearest]) for places in _pairs(len(multipliers))]
     return [nearest]
+
+
+def is_repeated(kind: str, multipliers: np.ndarray) -> bool:
+    """Whether several multipliers make this bifurcation at once, as in a model of like patches."""
+    return bool((np.abs(factors(kind, multipliers)) < _TOGETHER).sum() > 1)
+
+
+def kind_of(multiplier: complex) -> str:
+    """The bifurcation that a multiplier on the unit circle makes."""
+    if abs(multiplier.imag) > _TOGETHER:
+        return NEIMARK_SACKER
+    return FOLD if multiplier.real > 0 else PERIOD_DOUBLING
 
 
 def saddle_indicator(multipliers: np.ndarray) -> float:

@@ -161,8 +161,8 @@ class Plane:
         if (branch, None) not in self._done:
             self._done.add((branch, None))
             for node in branch.nodes:
-                if node.bifurcation in KINDS:
-                    curves = self._curves[branch.equations.period, node.bifurcation]
+                if node.starts_a_curve:
+                    curves = self._curves[branch.equations.period, str(node.bifurcation)]
                     curves.add(branch.equations.unpack(node.z))
 
     def _seed(self, place: Place, track: Track, index: int) -> None:

@@ -44,6 +44,11 @@ class Arc:
     start: Node
     end: Node
 
+    @property
+    def turns(self) -> bool:
+        """Whether the last parameter turns back between the ends."""
+        return bool(self.start.tangent[-1] * self.end.tangent[-1] < 0)
+
     def at(self, s: float | np.ndarray) -> np.ndarray:
         """The point at s, or a row for each s of a column."""
         chord = self.end.z - self.start.z

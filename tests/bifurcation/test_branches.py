@@ -161,6 +161,56 @@ def test_two_multipliers_that_cross_in_one_step():
     )
 
 
+class Patches(AbstractDensityModel):
+    """Like Ricker patches, whose differences have the multiplier (1 - r) (1 - 1.5 d), twice."""
+
+    variables = ("first", "second", "third")
+    r: Scalar = parameter(2.0)
+    d: Scalar = parameter(0.05)
+
+    def step(self, state, key=None):
+        grown = jnp.exp(state + self.r * (1 - jnp.exp(state)))
+        return jnp.log((1 - self.d) * grown + self.d * (grown.sum() - grown) / 2)
+
+
+@pytest.mark.parametrize(
+    ("d", "vary", "points"),
+    [
+        (0.05, (1.5, 2.4), [("period-doubling", 2), ("period-doubling", 1 + 1 / 0.925)]),
+        (0.0, (1, 3), [("period-doubling", 2)]),
+        (1.2, (2.1, 2.4), [("branch-point", 2.25)]),
+    ],
+)
+def test_multipliers_that_cross_together(d, vary, points):
+    (orbit,) = jc.find_cycles(Patches(r=vary[0], d=d), 1, starts=[1.0, 1.0, 1.0])
+    branch = jc.follow(orbit, {"r": vary})
+    assert found(branch, "r") == exactly(*points, tolerance=1e-6)
+    with pytest.raises(jc.InputError, match=r"two parameters|cross the circle together"):
+        jc.follow(branch.points[-1], {"r": vary, "d": (0, 2)})
+
+
+class Twins(AbstractDensityModel):
+    """Two like populations with a lag, whose multipliers solve m^2 = a m + b."""
+
+    variables = ("first", "second", "first_lag", "second_lag")
+    a: Scalar = parameter(0.5)
+    b: Scalar = parameter(-0.5)
+
+    def step(self, state, key=None):
+        return jnp.concatenate([self.a * state[:2] + self.b * state[2:], state[:2]])
+
+
+def test_two_complex_pairs_that_cross_together():
+    assert found(annual(Twins(), b=(-1.4, -0.6)), "b") == exactly(("neimark-sacker", -1))
+
+
+def test_a_boundary_of_repeated_multipliers_is_mapped():
+    result = jc.bifurcate(Twins(), {"a": (-1.2, 0), "b": (0, 0.7)}, periods=1, starts=8)
+    a, b = np.random.default_rng(0).uniform([-1.2, 0], [0, 0.7], (500, 2)).T
+    clear = np.abs(1 + a - b) > 0.02
+    np.testing.assert_array_equal(result.stable(1, a=a, b=b)[clear], (1 + a > b)[clear])
+
+
 def test_a_neutral_centre_has_no_bifurcations():
     (orbit,) = jc.find_cycles(models.LotkaVolterra(), 1, starts=[1.1, 0.9])
     branch = jc.follow(orbit, {"a": (0.5, 2)})
