@@ -1,7 +1,7 @@
 """Random draws for small counts, as arithmetic that vectorises along the runs.
 
-On a CPU, `jax.random.binomial` would take far longer than all the rest of the model. Chances are
-resolved to single precision, about 1e-7.
+They share their generator with `jaxcycles.random`, whose draws of any size come one at a time and
+would take far longer than all the rest of the model. Chances are resolved to about 1e-7.
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, UInt32
 
+from jaxcycles._samplers import hashed
 from jaxcycles.models._vole_ibm._lanes import anywhere, running_total, stored, total
 
 LARGEST_COUNT = 226
@@ -45,18 +46,11 @@ class Stream(eqx.Module):
         """32 random bits for each cell. The last axis of `shape` is the run."""
         cells = jnp.arange(math.prod(shape[:-1]), dtype=jnp.uint32).reshape(*shape[:-1], 1)
         counter = jnp.asarray(self.offset, jnp.uint32) + cells * np.uint32(self.stride)
-        return _mix(_mix(self.seed[0] + counter * np.uint32(0x9E3779B9)) ^ self.seed[1])
+        return hashed(self.seed, counter)
 
     def uniform(self, shape: tuple[int, ...]) -> Array:
         """Uniform on [0, 1)."""
         return (self.bits(shape) >> 8).astype(jnp.int32).astype(jnp.float32) * _RESOLUTION
-
-
-def _mix(x: Array) -> Array:
-    """The finaliser of Appleby's MurmurHash3: each bit in flips each bit out half of the time."""
-    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
-    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
-    return x ^ (x >> 16)
 
 
 def binomial(stream: Stream, trials: Array, chance: Array, usually_below: int) -> Array:
