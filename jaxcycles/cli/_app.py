@@ -1,16 +1,21 @@
-"""The commands, and what surrounds each: the compilation cache and the reporting of errors."""
+"""The commands, and what surrounds each: its environment, its warnings and its errors."""
 
 import importlib
+import io
 import os
 import sys
-from collections.abc import Sequence
-from typing import Annotated
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated, Any, NoReturn
 
-import platformdirs
 import typer
 
 import jaxcycles
 from jaxcycles._errors import InputError
+from jaxcycles.cli._cache import UNREADABLE, drop_unreadable, set_up_cache
+from jaxcycles.cli._guard import guarded
+from jaxcycles.cli._interrupt import INTERRUPTED, leave, leave_on_interrupt
 
 COMMANDS = (
     "analyse",
@@ -48,27 +53,60 @@ def _build() -> typer.Typer:
         rich_markup_mode=None,
     )
     for name in COMMANDS:
-        app.command(name)(getattr(importlib.import_module(f"jaxcycles.cli._{name}"), name))
+        module = importlib.import_module(f"jaxcycles.cli._{name}")
+        app.command(name)(guarded(getattr(module, name)))
     return app
 
 
 def _set_up_environment() -> None:
     """Defaults that JAX and Matplotlib read when they are imported. The user's own settings win."""
-    cache = platformdirs.user_cache_path("jaxcycles") / "compiled"
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    set_up_cache()
     os.environ.setdefault("MPLBACKEND", "Agg")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A site's name may have letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """A warning meant for the user is one message, with no line of our source under it."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, UserWarning):
+            usual(message, category, *place, **more)
+        elif not drop_unreadable(str(message)):
+            print(f"Warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", UNREADABLE)
+        warnings.showwarning = show
+        yield
+
+
+def _fail(message: object, status: int) -> NoReturn:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input ends in one message and exit status 2."""
+    owns_process = arguments is None
+    if owns_process:
+        leave_on_interrupt()
     _set_up_environment()
     try:
-        _build()(arguments, prog_name="jaxcycles")
+        with _plain_warnings():
+            _build()(arguments, prog_name="jaxcycles")
     except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
+        _fail(error, 2)
     except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        print(f"Error: {place}{error.strerror or error}", file=sys.stderr)
-        sys.exit(1)
+        _fail(f"{f'{error.filename}: ' if error.filename else ''}{error.strerror or error}", 1)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "out of memory" not in str(error).casefold():
+            raise
+        _fail(f"This needs more memory than is free. Ask for less at once. ({error})", 2)
+    except SystemExit as stop:
+        if owns_process and stop.code == INTERRUPTED:
+            leave()
+        raise

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcycles._errors import InputError
+from jaxcycles._files import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +32,7 @@ def check_destination(path: Path | None, *, picture: bool = False) -> None:
     """Refuse, before any work is done, an output path that could not be written."""
     if path is None:
         return
+    path = path.expanduser()
     if not path.parent.is_dir():
         raise InputError(f'Cannot write "{path}": there is no folder "{path.parent}".')
     if path.is_dir():
@@ -45,5 +47,6 @@ def save_plot(ax: "Axes", path: Path) -> None:
 
     figure = ax.get_figure(root=True)
     assert figure is not None
-    figure.savefig(path, dpi=150)
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=150)
     plt.close(figure)
