@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -81,6 +81,16 @@ class AbstractModel(eqx.Module):
             list(converted.values()),
         )
 
+    def _replaces_step(self) -> bool:
+        """Whether the class overrides the `step` that its equations would give it."""
+        return False
+
+    def _has_own_dynamics(self) -> bool:
+        return self._replaces_step() or any(part._has_own_dynamics() for part in parts(self))
+
+    def _noise_levels(self) -> tuple[str, ...]:
+        return ()
+
     def _declared(self) -> Iterator[tuple[str, Declaration, Any]]:
         for field in _fields_in_signature_order(self):
             value = getattr(self, field.name)
@@ -143,6 +153,21 @@ def declarations(model: AbstractModel) -> dict[str, Declaration]:
     return {name: declaration for name, declaration, _ in model._declared()}
 
 
+def parts(model: AbstractModel) -> list[AbstractModel]:
+    """The models directly inside a model."""
+    fields = [getattr(model, field.name) for field in dataclasses.fields(model)]
+    return list(filter(_is_model, jax.tree.leaves(fields, is_leaf=_is_model)))
+
+
+def map_parts(change: Callable[[Any], Any], model: Any) -> Any:
+    """The model with `change` made to each of its `parts`."""
+    return jax.tree.map(
+        lambda x: change(x) if _is_model(x) else x,
+        model,
+        is_leaf=lambda x: x is not model and _is_model(x),
+    )
+
+
 def check_model(model: object) -> None:
     """Refuse anything but a model, with a hint for the usual slip."""
     if isinstance(model, type) and issubclass(model, AbstractModel):
@@ -175,6 +200,10 @@ def noisiest(model: AbstractModel, values: Mapping[str, np.ndarray]) -> Abstract
     return model.replace(
         **{name: x.max() for name, x in values.items() if name in model.parameters}
     )
+
+
+def _is_model(value: Any) -> bool:
+    return isinstance(value, AbstractModel)
 
 
 def _fields_in_signature_order(model: AbstractModel) -> list[dataclasses.Field]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcycles.models._base import AbstractDensityModel, LogDensities, Record, declarations
+from jaxcycles.models._covariates import check_bound
 from jaxcycles.models._parameters import Scalar, non_negative, parameter
 
 
@@ -37,7 +38,7 @@ class AbstractLaggedModel(AbstractDensityModel):
 
     @property
     def stochastic(self) -> ArrayLike:
-        levels = [value for name, value in self.parameters.items() if is_noise_level(name)]
+        levels = [self.parameters[name] for name in self._noise_levels()]
         return sum((level != 0).sum() for level in levels) > 0
 
     def default_start(self) -> Float[Array, " variables"]:
@@ -63,6 +64,12 @@ class AbstractLaggedModel(AbstractDensityModel):
     def record(self, state: LogDensities) -> Record:
         return {"density": jnp.exp(state[0])}
 
+    def _replaces_step(self) -> bool:
+        return type(self).step is not AbstractLaggedModel.step
+
+    def _noise_levels(self) -> tuple[str, ...]:
+        return tuple(filter(is_noise_level, self.parameters))
+
 
 class AbstractMap(AbstractLaggedModel):
     """N' = N exp(growth(N) + noise), with normal noise of standard deviation `sigma`.
@@ -76,7 +83,8 @@ class AbstractMap(AbstractLaggedModel):
             def growth(self, n):
                 return self.r * (1 - jnp.sqrt(n / self.K))
 
-    For delayed density dependence, give `growth` one more argument for each earlier year.
+    For delayed density dependence, give `growth` one more argument for each earlier year. A
+    keyword-only argument, as in `growth(self, n, *, snow)`, is a covariate.
     """
 
     sigma: Scalar = parameter(0.0, non_negative, kw_only=True)
@@ -87,10 +95,17 @@ class AbstractMap(AbstractLaggedModel):
 
     @property
     def order(self) -> int:
-        return len(inspect.signature(type(self).growth).parameters) - 1
+        arguments = inspect.signature(type(self).growth).parameters.values()
+        return sum(each.kind not in (each.KEYWORD_ONLY, each.VAR_KEYWORD) for each in arguments) - 1
 
     def growth_moments(self, history: Float[Array, " order"], phase: Any) -> tuple[Scalar, Scalar]:
+        check_bound(self)
         return self.growth(*history[: self.order]), self.sigma
+
+    def _noise_levels(self) -> tuple[str, ...]:
+        if self._replaces_step() or type(self).growth_moments is not AbstractMap.growth_moments:
+            return super()._noise_levels()
+        return ("sigma",)
 
 
 def lag_names(years: int) -> tuple[str, ...]:

@@ -66,6 +66,10 @@ class PhaseDependent(AbstractLaggedModel):
             sds.append(jnp.where(applies, sd, 0.0))
         return sum(means), sum(sds)
 
+    def _noise_levels(self) -> tuple[str, ...]:
+        maps = self.maps.items()
+        return tuple(f"{name}_{group}" for group, part in maps for name in part._noise_levels())
+
 
 def _sorted_groups(maps: Mapping[str, AbstractMap]) -> dict[str, AbstractMap]:
     if not isinstance(maps, Mapping) or sorted("".join(map(str, maps))) != sorted(PHASES):
@@ -77,5 +81,10 @@ def _sorted_groups(maps: Mapping[str, AbstractMap]) -> dict[str, AbstractMap]:
     for group, part in maps.items():
         if not group or not isinstance(part, AbstractMap):
             raise InputError(f'The group "{group}" needs a map, such as Ricker(), not {part!r}.')
+        if part._replaces_step():
+            raise InputError(
+                f"{type(part).__name__} has its own step, and PhaseDependent joins only growth "
+                "rates. Write all of its dynamics in `growth`."
+            )
     # JAX sorts a dict's keys, so sorting now keeps the parameters in one order everywhere.
     return dict(sorted(maps.items()))

@@ -41,8 +41,12 @@ class MultiSite(AbstractModel):
         shocks = jnp.zeros(shape, state.dtype)
         if key is not None:
             shocks = jax.random.normal(key, shape, state.dtype)
-        phase = self.local.phase(jnp.exp(state).mean(axis=0))
-        moved = jax.vmap(self.local._advance, (0, 0, None))(state, shocks[1:], phase)
+        if self.local._replaces_step():
+            keys = None if key is None else jax.random.split(key, self.sites + 1)[1:]
+            moved = jax.vmap(self.local.step)(state, keys)
+        else:
+            phase = self.local.phase(jnp.exp(state).mean(axis=0))
+            moved = jax.vmap(self.local._advance, (0, 0, None))(state, shocks[1:], phase)
         return moved.at[:, 0].add(self.sigma_year * shocks[0])
 
     def record(self, state: SiteStates) -> Record:
@@ -51,3 +55,6 @@ class MultiSite(AbstractModel):
 
     def failed(self, state: SiteStates) -> Bool[Array, ""]:
         return self.local.failed(state)
+
+    def _noise_levels(self) -> tuple[str, ...]:
+        return (*self.local._noise_levels(), "sigma_year")

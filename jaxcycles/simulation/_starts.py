@@ -8,8 +8,9 @@ from jaxtyping import Array
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel
+from jaxcycles.models._field import log_or_empty
 from jaxcycles.models._map import AbstractLaggedModel
-from jaxcycles.models._parameters import as_parameter, positive
+from jaxcycles.models._parameters import as_parameter, non_negative, positive
 from jaxcycles.models._sites import MultiSite
 
 
@@ -33,7 +34,9 @@ def log_starts(model: AbstractModel, start: Any) -> Array:
     elif isinstance(start, list | tuple) and any(isinstance(x, Array) for x in start):
         start = jnp.asarray(start)
     densities = as_parameter(start)
-    positive.check(densities, "a starting density", owner)
+    # Nothing can refill a map's one population, and a delay equation interpolates logs.
+    may_be_empty = not isinstance(model, AbstractLaggedModel) and not hasattr(model, "_species")
+    (non_negative if may_be_empty else positive).check(densities, "a starting density", owner)
     if densities.ndim == 0:
         densities = jnp.full(len(names), densities)
     elif len(names) == 1 and densities.shape[-1] != 1:
@@ -43,7 +46,7 @@ def log_starts(model: AbstractModel, start: Any) -> Array:
             f"A start for {owner} needs {len(names)} densities ({', '.join(names)}), "
             f"not {densities.shape[-1]}."
         )
-    return jnp.log(densities)
+    return log_or_empty(densities)
 
 
 def _in_order(model: AbstractDensityModel, start: Mapping[str, Any]) -> Array:
