@@ -10,6 +10,8 @@ from hypothesis import settings
 import jaxcycles  # noqa: F401  (switches double precision on before any test makes an array)
 from jaxcycles.cli import main
 
+from .surface.snapshot import missing_keys
+
 # Workers and subprocesses share compiled code, and none of it lands in the user's own cache.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
@@ -41,12 +43,16 @@ class Outcome:
 
 @pytest.fixture
 def cli(capsys):
-    """Run `jaxcycles ARGUMENTS...` in this process."""
+    """Run `jaxcycles ARGUMENTS...` in this process, and check that its JSON keeps its keys."""
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stop:
             main([str(argument) for argument in arguments])
-        return Outcome(stop.value.code or 0, *capsys.readouterr())
+        outcome = Outcome(stop.value.code or 0, *capsys.readouterr())
+        if "--json" in arguments and outcome.code == 0:
+            lost = missing_keys(arguments, outcome.json)
+            assert not lost, f"The JSON of a release had these keys: {lost}"
+        return outcome
 
     return run
 
