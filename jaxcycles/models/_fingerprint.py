@@ -15,8 +15,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 import jaxcycles
+from jaxcycles.models._advance import own_step
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, declarations
-from jaxcycles.models._flow import AbstractFlow, rates_of_change
+from jaxcycles.models._breaks import given_times
+from jaxcycles.models._covariates import covariate_names, with_covariates
+from jaxcycles.models._field import defines, noise_sds, rates_of_change
+from jaxcycles.models._flow import AbstractFlow
 from jaxcycles.models._map import AbstractLaggedModel
 
 # Saved files depend on these numbers and on each probe. Add a probe; never change one.
@@ -70,6 +74,10 @@ def probe(model: Any, shift: Array, time: Array, key: PRNGKeyArray) -> dict[str,
 
     A solver is left out where it can be, as a later release may improve it.
     """
+    names = covariate_names(model)
+    model = with_covariates(
+        model, {n: jnp.cos(40 * time + zlib.crc32(n.encode()) % 97) + 1.1 for n in names}
+    )
     start = model.initial_state()
     values = {"start": start}
     state = start
@@ -79,12 +87,20 @@ def probe(model: Any, shift: Array, time: Array, key: PRNGKeyArray) -> dict[str,
     if isinstance(model, AbstractFlow):
         densities = jnp.exp(state)
         values["derivative"] = jnp.stack(rates_of_change(model, time, densities)) / densities
+        values |= _additions(model, time, state)
     if isinstance(model, AbstractLaggedModel):
         values["growth"] = _growth(model, jnp.exp(state))
     if _needs_step(model):
         values["step"] = model.step(state, None)
         values[f"{_DRAWN} step"] = model.step(state, key)
     return values | {"record": model.record(state), "failed": model.failed(state)}
+
+
+def _additions(flow: Any, time: Array, state: Array) -> dict[str, PyTree]:
+    breaks = given_times(flow)
+    jumps = [flow.after_break(t, jnp.exp(state)) for t in breaks if defines(flow, "after_break")]
+    noise = noise_sds(flow, time, state) if defines(flow, "log_noise") else None
+    return {"break_times": breaks, "after_break": jumps, "log_noise": noise}
 
 
 def _growth(model: Any, densities: Array) -> PyTree:
@@ -96,7 +112,7 @@ def _growth(model: Any, densities: Array) -> PyTree:
 
 def _needs_step(model: AbstractModel) -> bool:
     known = isinstance(model, AbstractFlow | AbstractLaggedModel)
-    return not (known and is_built_in(type(model).step))
+    return not known or (own_step(model) and not is_built_in(type(model)))
 
 
 def state_size(model: AbstractModel) -> int:

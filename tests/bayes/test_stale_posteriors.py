@@ -6,7 +6,8 @@ import pytest
 
 import jaxcycles as jc
 from jaxcycles.bayes import _storage
-from jaxcycles.models import AbstractMap, Scalar, parameter
+from jaxcycles.models import AbstractFlow, AbstractMap, Scalar, parameter
+from jaxcycles.models._fingerprint import edited, fingerprint
 
 SAVED = Path(__file__).with_name("posterior_format_1.nc")
 
@@ -68,3 +69,33 @@ def test_a_full_disk_leaves_the_posterior_and_the_older_file(tmp_path):
     printed = subprocess.check_output([sys.executable, "-c", FULL_DISK, SAVED, path], text=True)
     assert printed.split() == [str(path), str(float(jc.load_posterior(SAVED)["r"].mean()))]
     assert path.read_text() == "older" and list(tmp_path.iterdir()) == [path]
+
+
+def users_flow(rate=1.0, date=0.5, kept=0.7, noise=0.1):
+    class Mine(AbstractFlow):
+        def derivative(self, t, densities, *, snow):
+            return densities * (rate * snow - densities)
+
+        def break_times(self):
+            return [date]
+
+        def after_break(self, t, densities):
+            return kept * densities
+
+        def log_noise(self, t, densities):
+            return [noise]
+
+    return Mine()
+
+
+@pytest.mark.parametrize(
+    ("edit", "part"),
+    [
+        ("rate", "derivative"),
+        ("date", "break_times"),
+        ("kept", "after_break"),
+        ("noise", "log_noise"),
+    ],
+)
+def test_each_part_of_a_flow_is_in_its_fingerprint(edit, part):
+    assert edited(users_flow(**{edit: 0.501}), fingerprint(users_flow())) == [part]

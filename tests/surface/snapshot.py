@@ -7,6 +7,7 @@ import importlib
 import inspect
 import json
 import os
+import pkgutil
 import re
 import subprocess
 import sys
@@ -27,6 +28,9 @@ def current():
     import jaxcycles
     from jaxcycles.cli._app import _build
 
+    for module in pkgutil.walk_packages(jaxcycles.__path__, "jaxcycles."):
+        if not module.name.endswith("__main__"):
+            importlib.import_module(module.name)
     root = Path(jaxcycles.__file__).parents[1]
     manual = "".join(path.read_text() for path in [root / "README.md", *root.glob("docs/*.md")])
     found = {}
