@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcycles._one_kernel import kernel_options
-from jaxcycles.bifurcation._variational import Jet, solve_year
+from jaxcycles._one_kernel import in_one_kernel, kernel_options
+from jaxcycles.cycles._variational import Jet, Solver, is_plain_flow, solver_tolerance
 from jaxcycles.models._base import AbstractDensityModel
-from jaxcycles.models._flow import AbstractFlow, _log_field
 
 ROUGH = 1e-6
 """The solver's tolerance while cycles are only being looked for."""
@@ -36,12 +35,13 @@ def year_jet(
     max_steps: int = _MAX_STEPS,
 ) -> Jet:
     """The state a year on, with its derivatives by the state and by the named parameters."""
-    if _is_plain_flow(model):
+    if is_plain_flow(model):
 
-        def field(t: Array, state: Array, values: Array) -> Array:
-            return _log_field(t, state, with_values(model, names, values))
+        def solve(state: Array, values: Array, tolerance: Array) -> Jet:
+            flow_at = functools.partial(with_values, model, names)
+            return Solver(tolerance, max_steps).year(flow_at, *_seeded(state, values))[0]
 
-        return solve_year(field, state, values, tolerance, max_steps)
+        return in_one_kernel(solve, state, values, tolerance)
 
     def step(state: Array, values: Array) -> tuple[Array, Array]:
         image = with_values(model, names, values).step(state)
@@ -51,17 +51,15 @@ def year_jet(
     return jnp.concatenate([image[None], by_state.T, by_values.T])
 
 
+def _seeded(state: Array, values: Array) -> list[Jet]:
+    """Jets of the state and of the values, with a direction for each of them."""
+    both = jnp.concatenate([state, values])
+    return jnp.split(jnp.concatenate([both[None], jnp.eye(len(both))]), [len(state)], axis=1)
+
+
 def jacobians_in(jets: np.ndarray) -> np.ndarray:
     """Each jet's derivatives by the state, as a matrix."""
     return jets[:, 1 : 1 + jets.shape[-1]].transpose(0, 2, 1)
-
-
-def _is_plain_flow(model: AbstractDensityModel) -> bool:
-    """Whether a year is the differential equation alone, with no harvest or the like added."""
-    return isinstance(model, AbstractFlow) and all(
-        getattr(type(model), method) is getattr(AbstractFlow, method)
-        for method in ("step", "evolve")
-    )
 
 
 class YearMap:
@@ -69,8 +67,7 @@ class YearMap:
 
     def __init__(self, model: AbstractDensityModel, names: tuple[str, ...] = ()) -> None:
         self.model, self.names, self.size = model, names, len(model.variables)
-        # The error estimate of order 8 is so cautious that this is as accurate as `model.step`.
-        self.tolerance = min(100 * getattr(model, "tolerance", 0.0), ROUGH)
+        self.tolerance = solver_tolerance(model)
         arrays, static = eqx.partition(model, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
         self._leaves = jax.device_put(leaves)
