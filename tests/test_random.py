@@ -57,6 +57,7 @@ def all_three(key, x):
     return jnp.stack(draws)
 
 
+@pytest.mark.slow
 def test_a_draw_is_the_same_alone_in_a_batch_and_on_the_plain_path(monkeypatch):
     keys, x = jax.random.split(KEY, (20, 3)), np.geomspace(0.1, 1e4, 20)
     batched = jax.vmap(jax.vmap(all_three, (0, None)))
@@ -87,6 +88,7 @@ def test_certain_and_impossible_outcomes():
     assert random.poisson(KEY, 1.0, (0, 2)).shape == (0, 2)
 
 
+@pytest.mark.slow
 def test_a_gamma_draw_moves_with_its_quantile_and_a_count_has_no_slope():
     draws, slopes = jax.jvp(lambda a: random.gamma(KEY, a, DRAWS), (2.5,), (1.0,))
     ranks = stats.gamma(2.5).cdf(draws[:50])

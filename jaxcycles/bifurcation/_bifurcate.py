@@ -9,6 +9,7 @@ from tqdm.auto import tqdm
 from jaxcycles._errors import check_count
 from jaxcycles.bifurcation._branch import Branch
 from jaxcycles.bifurcation._checks import (
+    MOST_STARTS,
     Ranges,
     check_deterministic,
     check_periods,
@@ -54,8 +55,9 @@ def bifurcate(
     check_single(model)
     names, low, high = check_ranges(model, vary, most=2)
     model = check_deterministic(model, names)
-    periods, stepping = check_periods(periods), check_stepping(step, max_steps)
-    count = (256 if len(names) == 1 else 64) if starts is None else check_count("starts", starts)
+    periods, stepping = check_periods(model, periods), check_stepping(step, max_steps)
+    usual = 256 if len(names) == 1 else 64
+    count = usual if starts is None else check_count("starts", starts, maximum=MOST_STARTS)
     own_key = search_key(key)
     year_map = YearMap(model, names)
     ranges = {name: (float(low[i]), float(high[i])) for i, name in enumerate(names)}

@@ -1,5 +1,6 @@
 """The models, ranges and options that continuation accepts."""
 
+import itertools
 import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,15 +12,21 @@ from jaxtyping import PRNGKeyArray
 from jaxcycles._errors import InputError, check_count
 from jaxcycles._keys import check_key
 from jaxcycles.bifurcation._continuation import Stepping
+from jaxcycles.models._advance import check_bound, noise_levels
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, check_single, check_span
-from jaxcycles.models._map import is_noise_level
 
 Ranges = Mapping[str, tuple[float, float]]
+
+MOST_STARTS = 1_000_000
+_LONGEST_PERIOD = 1000
+# Newton's method solves a dense system in every variable of every year.
+_MOST_UNKNOWNS = 4000
 
 
 def check_deterministic(model: Any, varied: Iterable[str] = ()) -> AbstractDensityModel:
     """The model, if its cycles can be continued in the `varied` parameters."""
     check_single(model)
+    check_bound(model)
     owner = type(model).__name__
     if not isinstance(model, AbstractDensityModel):
         raise InputError(
@@ -27,13 +34,13 @@ def check_deterministic(model: Any, varied: Iterable[str] = ()) -> AbstractDensi
             "Study it with jaxcycles.sweep or jaxcycles.orbit_diagram."
         )
     if model.stochastic:
-        noisy = [name for name, x in model.parameters.items() if is_noise_level(name) and x != 0]
+        noisy = [name for name in noise_levels(model) if model.parameters[name] != 0]
         fix = ", ".join(f"{name}=0" for name in noisy)
         raise InputError(
             f"{owner} has noise, and only a deterministic model has exact cycles. "
             + (f"Use model.replace({fix})." if noisy else "Set its noise to zero.")
         )
-    for name in filter(is_noise_level, varied):
+    for name in (name for name in varied if name in noise_levels(model)):
         if model.replace(**{name: 1.0}).stochastic:
             raise InputError(f"{name} is noise, which has no part in cycles. Vary it in a sweep.")
     if not jax.config.read("jax_enable_x64"):
@@ -55,19 +62,31 @@ def check_ranges(
     return tuple(vary), lows, highs
 
 
-def check_periods(periods: int | Iterable[int]) -> tuple[int, ...]:
+def check_period(model: AbstractDensityModel, period: Any, name: str = "A period") -> int:
+    """A length of cycle whose equations are small enough to solve."""
+    period, size = check_count(name, period, maximum=_LONGEST_PERIOD), len(model.variables)
+    if period * size > _MOST_UNKNOWNS:
+        raise InputError(
+            f"A cycle of {period} years in {size} variables has {period * size:,} unknowns, and "
+            f"the limit is {_MOST_UNKNOWNS:,}. Look for it with jaxcycles.sweep."
+        )
+    return period
+
+
+def check_periods(model: AbstractDensityModel, periods: int | Iterable[int]) -> tuple[int, ...]:
     """One period or several, each once and in increasing order."""
-    listed = list(periods) if isinstance(periods, Iterable) else [periods]
+    several = periods if isinstance(periods, Iterable) else [periods]
+    listed = list(itertools.islice(several, 10 * _LONGEST_PERIOD))
     if not listed:
         raise InputError("periods is empty. Give at least one, as in periods=(1, 2, 3).")
-    return tuple(sorted({check_count("A period", period) for period in listed}))
+    return tuple(sorted({check_period(model, period) for period in listed}))
 
 
 def check_stepping(step: Any, max_steps: Any) -> Stepping:
     """The options of step control."""
     if not isinstance(step, numbers.Real) or not 1e-5 <= float(step) <= 0.5:
         raise InputError(f"step is a fraction of the range, from 1e-5 to 0.5, not {step!r}.")
-    return Stepping(float(step), check_count("max_steps", max_steps))
+    return Stepping(float(step), check_count("max_steps", max_steps, maximum=None))
 
 
 def search_key(key: PRNGKeyArray | None) -> PRNGKeyArray:

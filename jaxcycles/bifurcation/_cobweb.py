@@ -8,10 +8,13 @@ from jaxtyping import Array
 
 from jaxcycles._errors import InputError, check_count
 from jaxcycles.bifurcation._checks import check_single
+from jaxcycles.bifurcation._search import a_year_on
+from jaxcycles.models._advance import check_bound
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel
 from jaxcycles.simulation._starts import log_starts
 
 _POINTS = 400
+_MOST_YEARS = 10_000
 
 
 def cobweb_lines(
@@ -19,6 +22,7 @@ def cobweb_lines(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Densities that span a noise-free run, those a year after them, and the run itself."""
     check_single(model)
+    check_bound(model)
     if not isinstance(model, AbstractDensityModel) or len(model.variables) != 1:
         raise InputError(
             f"A cobweb needs a model of one density with no delay, and {type(model).__name__} is "
@@ -27,18 +31,15 @@ def cobweb_lines(
     state = model.initial_state() - np.log(5) if start is None else log_starts(model, start)
     if state.shape != (1,):
         raise InputError(f"A cobweb has one start, not {start!r}.")
-    run = np.asarray(_run(model, state, check_count("years", years)))
+    if state[0] == -np.inf:
+        raise InputError("A cobweb needs a start above zero.")
+    run = np.asarray(_run(model, state, check_count("years", years, maximum=_MOST_YEARS)))
     low, high = run[np.isfinite(run) & (run > 0)].min(), 1.15 * run[np.isfinite(run)].max()
     now = np.geomspace(low / 2, high, _POINTS) if log else np.linspace(1e-9 * high, high, _POINTS)
-    return now, np.exp(_steps(model, np.log(now)[:, None]))[:, 0], run
+    return now, np.exp(a_year_on(model, np.log(now)[:, None]))[:, 0], run
 
 
 @eqx.filter_jit
 def _run(model: AbstractDensityModel, state: Array, years: int) -> Array:
     path = jax.lax.scan(lambda x, _: (model.step(x), x[0]), state, length=years + 1)[1]
     return jnp.exp(path)
-
-
-@eqx.filter_jit
-def _steps(model: AbstractDensityModel, states: np.ndarray) -> Array:
-    return jax.vmap(model.step)(states)

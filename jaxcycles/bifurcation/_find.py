@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxcycles._errors import check_count
-from jaxcycles.bifurcation._checks import check_deterministic, search_key
+from jaxcycles.bifurcation._checks import MOST_STARTS, check_deterministic, check_period, search_key
 from jaxcycles.bifurcation._equations import Equations, Node, length
 from jaxcycles.bifurcation._orbit import Orbit
-from jaxcycles.bifurcation._search import Search, solve_from
+from jaxcycles.bifurcation._search import Search, filled, solve_from
 from jaxcycles.bifurcation._year_map import YearMap
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.simulation._starts import log_starts
@@ -33,13 +33,12 @@ def find_cycles(
         key: places the starts. The default is a fixed key, so a call is repeatable.
     """
     year_map = YearMap(check_deterministic(model))
-    period, none = check_count("period", period), np.empty(0)
+    period, none = check_period(year_map.model, period, "period"), np.empty(0)
     if isinstance(starts, numbers.Number):
-        guesses = Search(year_map, none[None], check_count("starts", starts), search_key(key))(
-            period
-        )
+        count = check_count("starts", starts, maximum=MOST_STARTS)
+        guesses = Search(year_map, none[None], count, search_key(key))(period)
     else:
-        states = np.asarray(log_starts(model, starts)).reshape(-1, year_map.size)
+        states = filled(year_map.model, log_starts(model, starts))
         guesses = solve_from(year_map, period, states, states[:, :0], np.full(len(states), np.inf))
 
     equations = Equations(year_map, period, none, none)

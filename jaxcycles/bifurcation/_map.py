@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcycles._errors import InputError, check_count
+from jaxcycles._errors import InputError, check_count, check_memory
 from jaxcycles._plottable import Plottable
 from jaxcycles.bifurcation._branch import Branch, joined_table
 from jaxcycles.bifurcation._cells import Cell
@@ -61,6 +61,8 @@ class BifurcationMap(Plottable):
         import xarray as xr
 
         points = check_count("points", points, minimum=2)
+        size = 8 * points**2 * (8 + 4 * len(self.periods))
+        check_memory(f"A grid of {points:,} by {points:,}", size, "Lower points.")
         axes = {name: np.linspace(*ends, points) for name, ends in self.ranges.items()}
         mesh = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
         counts = np.stack([self._count(period, mesh) for period in self.periods], axis=1)

@@ -12,12 +12,15 @@ from jaxcycles._plottable import Plottable
 from jaxcycles.bifurcation._checks import Ranges, check_ranges
 from jaxcycles.bifurcation._year_map import with_values
 from jaxcycles.cycles._lyapunov import ordinary_start
+from jaxcycles.models._advance import check_bound
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, check_single
 from jaxcycles.simulation import simulate
 from jaxcycles.simulation._starts import log_starts
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_MOST_POINTS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,8 +83,9 @@ def orbit_diagram(
         key: the source of all randomness; a model with noise needs one.
     """
     check_single(model)
+    check_bound(model)
     (name,), (low,), (high,) = check_ranges(model, vary, most=1)
-    values = np.linspace(low, high, check_count("points", points, minimum=2))
+    values = np.linspace(low, high, check_count("points", points, 2, _MOST_POINTS))
     if start is None and isinstance(model, AbstractDensityModel):
         start = jax.vmap(lambda x: ordinary_start(with_values(model, (name,), [x])))(values)[
             :, None

@@ -14,6 +14,7 @@ import numpy as np
 import optimistix as optx
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxcycles._errors import InputError
 from jaxcycles._one_kernel import kernel_options
 from jaxcycles.bifurcation._track import Guess
 from jaxcycles.bifurcation._year_map import ROUGH, YearMap, with_values, year_jet
@@ -94,6 +95,27 @@ def solve_from(
     cycles = np.stack(years, axis=1)
     returns_early = (np.abs(cycles[:, 1:] - cycles[:, :1]).max(axis=2) < _DISTINCT).any(axis=1)
     return list(zip(cycles[~returns_early], values[~returns_early], strict=True))
+
+
+def filled(model: AbstractDensityModel, starts: Array) -> np.ndarray:
+    """A user's starts as rows, where those with an empty stage are run on until it has filled."""
+    states = np.array(starts).reshape(-1, len(model.variables))
+    for _ in range(len(model.variables)):
+        if (empty := np.isneginf(states).any(axis=1)).any():
+            states[empty] = np.asarray(a_year_on(model, states))[empty]
+    if np.isneginf(states).any():
+        name = model.variables[np.isneginf(states).any(axis=0).argmax()]
+        raise InputError(
+            f"From this start {name} stays at zero, and only cycles with every density above zero "
+            "are found. Start it above zero, or leave it out of the model."
+        )
+    return states
+
+
+@eqx.filter_jit
+def a_year_on(model: AbstractDensityModel, states: np.ndarray) -> Array:
+    """Each row's next state, without noise."""
+    return jax.vmap(model.step)(states)
 
 
 def _blocks(rows: np.ndarray) -> np.ndarray:

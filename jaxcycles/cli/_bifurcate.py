@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxcycles._errors import InputError
+from jaxcycles._files import write_csv
 from jaxcycles.cli._models import load_model
 from jaxcycles.cli._options import (
     Json,
@@ -68,7 +69,7 @@ def bifurcate(
         key=key_from(seed),
     )
     if out:
-        result.to_pandas().to_csv(out, index=False)
+        write_csv(result.to_pandas(), out)
     if plot:
         alone = isinstance(result, jc.BifurcationMap) and len(result.periods) == 1
         save_plot(result.plot(period=result.periods[0]) if alone else result.plot(), plot)

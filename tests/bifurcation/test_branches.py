@@ -248,6 +248,13 @@ def test_finding_nothing_is_a_result():
     assert result.to_pandas().empty
 
 
+class Snowed(AbstractMap):
+    r: Scalar = parameter(1.0)
+
+    def growth(self, n, *, snow):
+        return self.r * (1 - n) - snow
+
+
 @pytest.mark.parametrize(
     ("model", "vary", "options", "message"),
     [
@@ -263,6 +270,10 @@ def test_finding_nothing_is_a_result():
         (models.Ricker(), {"K": (0, 1)}, {}, "K must be above 0"),
         (models.Ricker(), "r", {}, "one or two parameters"),
         (models.Ricker(), {"r": (1, 2)}, {"periods": [0]}, "A period must be"),
+        (models.Ricker(), {"r": (1, 2)}, {"periods": range(1, 10**12)}, "at most 1,000"),
+        (models.DelayedLogistic(), {"r": (1, 2)}, {"periods": 200}, "limit is 4,000"),
+        (models.Ricker(), {"r": (1, 2)}, {"starts": 10**9}, "at most 1,000,000"),
+        (Snowed(), {"r": (1, 2)}, {}, "needs a value of snow"),
         (models.Ricker(), {"r": (1, 2)}, {"step": 0}, "step is a fraction"),
         (models.Ricker(), {"r": (1, 2)}, {"key": 1}, "one JAX key"),
     ],
