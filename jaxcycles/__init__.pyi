@@ -24,6 +24,7 @@ from .cycles import patterns as patterns
 from .data import Panel as Panel
 from .data import ReadingWarning as ReadingWarning
 from .data import read_panel as read_panel
+from .data import read_panels as read_panels
 from .fitting import Bootstrap as Bootstrap
 from .fitting import CrossValidation as CrossValidation
 from .fitting import Fit as Fit

@@ -30,11 +30,11 @@ def _flag(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text)
 
 
-def load_panel(
+def _reading_options(
     data: Annotated[
         str, typer.Argument(metavar="DATA", help="A file, or lynx, chize or chize-seasonal.")
     ],
-    time: Annotated[Text, _column("The years or dates.")] = None,
+    time: Annotated[Text, _column("The years, dates or other times.")] = None,
     site: Annotated[Texts, _column("The sites. Repeat it where two columns name a site.")] = None,
     season: Annotated[Text, _column("The seasons or months.")] = None,
     abundance: Annotated[
@@ -45,20 +45,30 @@ def load_panel(
     region: Annotated[Text, _column("The regions that the sites lie in.")] = None,
     wide: Annotated[Text, _flag("sites|seasons|years", "What the abundance columns are.")] = None,
     where: Annotated[Texts, _flag("COLUMN=A[,B]", "Keep only these rows. Repeatable.")] = None,
-    between: Annotated[Text, _flag("FIRST:LAST", "Keep only these years.")] = None,
+    between: Annotated[Text, _flag("FIRST:LAST", "Keep only these years, or times.")] = None,
+    count_rows: Annotated[
+        bool, typer.Option("--count-rows", help="Each row is a capture.")
+    ] = False,
+    absent: Annotated[
+        Text, _flag("zero|all-zero|missing", "What a census without a record is.")
+    ] = None,
+    time_unit: Annotated[
+        Text, _flag("UNIT", 'year, month, week, day, hour or generation; or a step, as "2 weeks".')
+    ] = None,
+    species: Annotated[Text, _column("The species that --observe names.")] = None,
     duplicates: Annotated[Text, _flag("sum|mean", "Combine the records of one census.")] = None,
     logged: Annotated[Text, _flag("e|10|2|no", "The base, if the abundances are logs.")] = None,
     season_time: Annotated[
         Texts, _flag("SEASON=FRACTION", "A season's time of year. Repeatable.")
     ] = None,
     missing: Annotated[Texts, _flag("TEXT", "A spelling of missing. Repeatable.")] = None,
-    sheet: Annotated[Text, _flag("NAME", "The workbook's sheet.")] = None,
+    sheet: Annotated[Text, _flag("NAME", "The workbook's sheet, or the R file's object.")] = None,
     header: Annotated[int | None, _flag("LINE", "The header's line, or 0 for none.")] = None,
     decimal: Annotated[Text, _flag("MARK", 'The decimal mark, "." or ",".')] = None,
     date_format: Annotated[Text, _flag("FORMAT", "The dates' format, as %d/%m/%Y.")] = None,
     encoding: Annotated[Text, _flag("NAME", "The text's encoding, as cp1252.")] = None,
-) -> "Panel":
-    """The panel for DATA. The reader's warnings go to standard error."""
+) -> dict[str, Any]:
+    """The arguments of the reader that these flags give."""
     times = assignments(season_time, "--season-time")
     options: dict[str, Any] = {
         "time": time,
@@ -70,6 +80,10 @@ def load_panel(
         "region": region,
         "wide": wide,
         "where": {name: x.split(",") for name, x in assignments(where, "--where").items()},
+        "count_rows": count_rows or None,
+        "absent": absent,
+        "time_unit": time_unit,
+        "species": species,
         "duplicates": duplicates,
         "logged": logged,
         "season_times": {name: number(x, "--season-time") for name, x in times.items()},
@@ -80,15 +94,30 @@ def load_panel(
         "date_format": date_format,
         "encoding": encoding,
     }
-    given = {name: value for name, value in options.items() if value not in (None, [], {})}
+    return {name: value for name, value in options.items() if value not in (None, [], {})}
+
+
+def _load(
+    data: str, options: dict[str, Any], between: str | None, observed: dict[str, str]
+) -> "Panel | dict[str, Panel]":
+    """The panel for DATA, or one for each variable that is `observed`."""
     years = None if between is None else _years(between)
-    panel = _data_set(data, given) if data in DATA_SETS else _read(data, given)
-    return panel if years is None else panel.select(years=years)
+    if "species" in options and not observed:
+        raise InputError("--species goes with --observe. To keep one species, use --where.")
+    if data in DATA_SETS:
+        loaded: Any = _data_set(data, options | ({"observe": observed} if observed else {}))
+    else:
+        loaded = _read(data, options, observed)
+    if years is None:
+        return loaded
+    if observed:
+        return {name: panel.select(years=years) for name, panel in loaded.items()}
+    return loaded.select(years=years)
 
 
-def _years(text: str) -> tuple[int | None, int | None]:
+def _years(text: str) -> tuple[float | None, float | None]:
     try:
-        first, last = (int(end) if end.strip() else None for end in text.split(":"))
+        first, last = (float(end) if end.strip() else None for end in text.split(":"))
     except ValueError:
         raise InputError(f'--between takes FIRST:LAST, as in 1995:2005, not "{text}".') from None
     return first, last
@@ -105,29 +134,23 @@ def _data_set(name: str, options: dict[str, Any]) -> "Panel":
     return datasets.lynx() if name == "lynx" else datasets.chize(seasonal=name != "chize")
 
 
-def _read(path: str, options: dict[str, Any]) -> "Panel":
-    from jaxcycles.data import ReadingWarning, read_panel
+def _read(
+    path: str, options: dict[str, Any], observed: dict[str, str]
+) -> "Panel | dict[str, Panel]":
+    """Read a file. The reader's warnings go to standard error."""
+    from jaxcycles.data import ReadingWarning, read_panel, read_panels
 
     if path.replace("-", "").isalpha() and len(path) < 50 and not Path(path).exists():
         raise InputError(f'"{path}" is not a file, nor a data set ({", ".join(DATA_SETS)}).')
+    source = sys.stdin.buffer if path == "-" else path
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReadingWarning)
-        panel = read_panel(sys.stdin.buffer if path == "-" else path, **options)
+        read = (
+            read_panels(source, observed, **options) if observed else read_panel(source, **options)
+        )
     for warning in caught:
         print(f"Warning: {warning.message}", file=sys.stderr)
-    return panel
-
-
-def _by_variable(how: dict[str, Any], observe: list[str]) -> "dict[str, Panel]":
-    if how["abundance"]:
-        raise InputError("--observe names the abundance columns, so leave --abundance out.")
-    if how["covariate"]:
-        raise InputError("--observe goes with a flow, which takes no --covariate.")
-    columns = assignments(observe, "--observe")
-    if how["data"] == "-" and len(columns) > 1:
-        raise InputError("With several --observe, DATA must be a file, not standard input.")
-    rest = {option: value for option, value in how.items() if option != "abundance"}
-    return {name: load_panel(abundance=[column], **rest) for name, column in columns.items()}
+    return read
 
 
 def reads_data(command: Callable[..., None]) -> Callable[..., None]:
@@ -136,16 +159,15 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
     A parameter of the command's that is named like a reading option gets that option's value. A
     command that has `observe` gets a panel for each variable named there.
     """
-    reading = inspect.signature(load_panel).parameters
+    reading = inspect.signature(_reading_options).parameters
     parameters = list(inspect.signature(command).parameters.values())[1:]
     own = [each for each in parameters if each.name not in reading]
 
     @functools.wraps(command)
     def with_data(**options: Any) -> None:
         how = {name: options[name] for name in reading}
-        panel = (
-            _by_variable(how, options["observe"]) if options.get("observe") else load_panel(**how)
-        )
+        observed = assignments(options.get("observe"), "--observe")
+        panel = _load(how["data"], _reading_options(**how), how["between"], observed)
         command(panel, **{each.name: options[each.name] for each in parameters})
 
     data, *columns = reading.values()

@@ -1,94 +1,156 @@
 """Records into the cube of years, sites and seasons."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxcycles._errors import InputError
 from jaxcycles.data._panel import Panel
-from jaxcycles.data._reader import _axes, _values
-from jaxcycles.data._reader._labels import Axis
+from jaxcycles.data._reader import _axes, _values, _zeros
+from jaxcycles.data._reader._duplicates import duplicate_error
+from jaxcycles.data._reader._filters import names_group
 from jaxcycles.data._reader._layout import Layout
-from jaxcycles.data._reader._messages import Notes, check_size, listed, option, quoted
+from jaxcycles.data._reader._messages import Notes, check_size, option, quoted
 from jaxcycles.data._reader._numbers import Numbers
-from jaxcycles.data._reader._vocabulary import as_year
+from jaxcycles.data._reader._options import each_name
+from jaxcycles.data._reader._pace import When, place_in_time
 
 
-def assemble(
-    layout: Layout,
-    base: float | None,
-    duplicates: str | None,
-    given_times: Mapping[str, float],
-    numbers: Numbers,
-    notes: Notes,
-) -> Panel:
+@dataclass(frozen=True)
+class _Cube:
+    """The place of each of a table's values, of shape (rows, abundance columns), in the panel."""
+
+    shape: tuple[int, int, int]
+    cell: np.ndarray
+
+    def count(self, records: np.ndarray) -> np.ndarray:
+        return np.bincount(self.cell[records], minlength=math.prod(self.shape)).reshape(self.shape)
+
+    def combine(self, values: np.ndarray, how: str | None, records: np.ndarray) -> np.ndarray:
+        """The "sum", or else the mean, of the records of each census; NaN where there are none."""
+        values, counts = np.broadcast_to(values, self.cell.shape), self.count(records)
+        sums = np.bincount(self.cell[records], values[records], counts.size).reshape(self.shape)
+        return np.where(counts > 0, sums if how == "sum" else sums / np.maximum(counts, 1), np.nan)
+
+
+def assemble(layout: Layout, numbers: Numbers, notes: Notes) -> Panel:
     """The panel of a table whose layout is known."""
-    table, wide = layout.table, layout.wide
-    abundance, effort = _values.read_abundance(layout, base, numbers, notes), None
-    if layout.effort:
-        abundance, effort = _values.read_effort(layout, abundance, numbers, notes)
+    options, wanted = layout.options, layout.wanted[:, None]
+    abundance, effort = _values.read_records(layout, numbers, notes)
     counted = ~np.isnan(abundance)
     has_count = counted.any(axis=1)
     sites = _axes.find_sites(layout, has_count, numbers, notes)
     sites, regions = _axes.find_regions(layout, sites, has_count, numbers, notes)
-    seasons, times = _axes.find_seasons(layout, sites, has_count, given_times, numbers, notes)
-    year = (
-        np.array([as_year(x) for x in layout.labels]) if layout.times is None else layout.times.year
-    )
-    first = int(year.min())
-    shape = (int(year.max()) - first + 1, len(sites.labels), len(seasons.labels))
-    check_size(
-        f"The panel of {table.source}", math.prod(shape), "cells (years by sites by seasons)"
-    )
+    site = layout.spread(sites.codes, "sites")
+    when = place_in_time(layout, site, has_count, numbers, notes)
 
-    indices = {"years": (year - first).astype(int), "sites": sites.codes, "seasons": seasons.codes}
-    spread = [x[None, :] if axis == wide else x[:, None] for axis, x in indices.items()]
-    cell = np.broadcast_to((spread[0] * shape[1] + spread[1]) * shape[2] + spread[2], counted.shape)
-    placed = np.broadcast_to((spread[1] >= 0) & (spread[2] >= 0), counted.shape)
-    repeats = np.bincount(cell[counted], minlength=math.prod(shape))
-    if repeats.max() > 1:
-        if duplicates is None:
-            raise _duplicate_error(
-                layout, np.where(counted, cell, -1), repeats, first, sites, seasons
-            )
-        notes.add(
-            f"{(repeats > 1).sum()} censuses have several records, and hold their {duplicates}."
-        )
+    placed = np.broadcast_to((site >= 0) & (when.season >= 0), counted.shape)
+    first = int(when.step.min())
+    shape = (int(when.step.max()) - first + 1, len(sites.labels), len(when.seasons))
+    what = f"cells ({when.clock.noun}s by sites by seasons)"
+    check_size(f"The panel of {layout.table.source}", math.prod(shape), what)
+    cell = ((when.step - first) * shape[1] + site) * shape[2] + when.season
+    cube = _Cube(shape, np.broadcast_to(cell, counted.shape))
 
-    def cube(values: np.ndarray, how: str | None, rows: np.ndarray) -> np.ndarray:
-        values = np.broadcast_to(values, cell.shape)
-        counts = np.bincount(cell[rows], minlength=len(repeats))
-        sums = np.bincount(cell[rows], values[rows], minlength=len(repeats))
-        combined = sums if how == "sum" else sums / np.maximum(counts, 1)
-        return np.where(counts > 0, combined, np.nan).reshape(shape)
-
+    own, others = counted & wanted, counted & ~wanted
+    how = "sum" if options.count_rows else options.duplicates
+    if not options.count_rows:
+        _check_duplicates(layout, cube, own, sites.labels, when, notes)
+    values = cube.combine(abundance, how, own)
+    zeros = np.zeros(shape, bool)
+    if options.fills_zeros:
+        recorded = cube.count(placed & wanted & ~_values.blank_cells(layout)) > 0
+        zeros = _zeros.implied(recorded, cube.count(others) > 0, layout, sites.labels, notes)
+        values[zeros] = 0
+    if options.count_rows and options.absent is None and not when.clock.irregular:
+        _zeros.warn_of_gaps(~np.isnan(values), notes)
+    if effort is not None:
+        effort = _effort(layout, cube, effort, own, others, zeros, notes)
     covariates = {}
     for name, column in layout.covariates.items():
-        values = _values.read_covariate(table, column, numbers, notes)
-        covariates[name] = cube(values, "mean", placed & ~np.isnan(values))
-    panel_values = cube(abundance, duplicates, counted)
-    kept_sites = _without_summaries(panel_values.mT, "sites", sites.labels, layout, notes)
-    kept_seasons = _without_summaries(panel_values, "seasons", seasons.labels, layout, notes)
-    kept_seasons.sort(key=times.__getitem__)
+        cells = _values.read_covariate(layout.table, column, numbers, notes)
+        known = placed & ~np.isnan(cells)
+        mean = cube.combine(cells, "mean", known & wanted)
+        covariates[name] = np.where(np.isnan(mean), cube.combine(cells, "mean", known), mean)
+
+    kept_sites = _without_summaries(values.mT, "sites", sites.labels, layout, notes)
+    if not all(names_group(layout.table, name, options) for name in layout.of_catch):
+        # Such a filter may be on a property of the sites, as habitat is.
+        kept_sites = [at for at in kept_sites if cube.count(own)[:, at].any()]
+    kept_seasons = _without_summaries(values, "seasons", when.seasons, layout, notes)
+    kept_seasons.sort(key=when.season_times.__getitem__)
 
     def arranged(values: np.ndarray) -> np.ndarray:
         return values[:, kept_sites][:, :, kept_seasons]
 
-    panel_values, site_names = arranged(panel_values), [sites.labels[at] for at in kept_sites]
-    _warn_of_copies(panel_values, site_names, notes)
     return Panel(
-        panel_values,
+        arranged(values),
         years=first + np.arange(shape[0]),
-        sites=tuple(site_names),
-        seasons=tuple(seasons.labels[at] for at in kept_seasons),
-        season_times=tuple(times[at] for at in kept_seasons),
-        effort=None if effort is None else arranged(cube(effort, duplicates, counted)),
+        sites=tuple(sites.labels[at] for at in kept_sites),
+        seasons=tuple(when.seasons[at] for at in kept_seasons),
+        season_times=tuple(when.season_times[at] for at in kept_seasons),
+        effort=None if effort is None else arranged(effort),
         covariates={name: arranged(values) for name, values in covariates.items()},
-        name=(len(layout.abundance) == 1 and table.names[layout.abundance[0]]) or "abundance",
-        notes=tuple(notes.sentences),
+        name=_name(layout),
         regions=None if regions is None else tuple(regions[at] for at in kept_sites),
+        clock=replace(when.clock, irregular=False) if options.absent == "all-zero" else when.clock,
     )
+
+
+def _name(layout: Layout) -> str:
+    options = layout.options
+    if options.species:
+        return " or ".join(each_name(options.where[options.species]))
+    if len(layout.abundance) == 1 and (heading := layout.table.names[layout.abundance[0]]):
+        return heading
+    return "captures" if options.count_rows else "abundance"
+
+
+def _effort(
+    layout: Layout,
+    cube: _Cube,
+    effort: np.ndarray,
+    own: np.ndarray,
+    others: np.ndarray,
+    zeros: np.ndarray,
+    notes: Notes,
+) -> np.ndarray:
+    """Each census's effort. Every row of one visit repeats the effort of that visit."""
+    options = layout.options
+    first_of_visit = np.ones(own.shape, bool)
+    if options.count_rows or others.any():
+        visit = layout.table.groups([*layout.census_columns, *layout.date_parts, *layout.effort])
+        rows = np.flatnonzero((own | others).any(axis=1))
+        first_of_visit[:] = False
+        first_of_visit[rows[np.unique(visit[rows], return_index=True)[1]]] = True
+    how = "sum" if options.count_rows else options.duplicates
+    combined = cube.combine(effort, how, (own | others) & first_of_visit)
+    if not options.count_rows:
+        combined = np.where(zeros, combined, cube.combine(effort, how, own))
+    if unknown := int((zeros & np.isnan(combined)).sum()):
+        notes.warn(
+            f"{unknown} of the zeros have no effort, and so no density. Give each a row with its "
+            f"effort, or leave out {option('effort')}."
+        )
+    return combined
+
+
+def _check_duplicates(
+    layout: Layout, cube: _Cube, records: np.ndarray, sites: Sequence[str], when: When, notes: Notes
+) -> None:
+    repeated = (cube.count(records) > 1).ravel()
+    if not (many := int(repeated.sum())):
+        return
+    if how := layout.options.duplicates:
+        notes.add(f"{many} censuses have several records, and hold their {how}.")
+        return
+    cell = cube.cell[records][repeated[cube.cell[records]].argmax()]
+    row, site, season = np.unravel_index(cell, cube.shape)
+    census = [when.clock.label(when.step.min() + row)]
+    census += [quoted(x[at]) for x, at in ((sites, site), (when.seasons, season)) if len(x) > 1]
+    rows = (records & (cube.cell == cell)).any(axis=1)
+    raise duplicate_error(layout, rows, ", ".join(census), many - 1)
 
 
 def _without_summaries(
@@ -110,44 +172,3 @@ def _without_summaries(
         else:
             notes.warn(f"{finding}. It was kept: remove it if it is not one of them.")
     return kept
-
-
-def _warn_of_copies(values: np.ndarray, sites: Sequence[str], notes: Notes) -> None:
-    if copies := _values.copied_sites(values):
-        pairs = (f"{quoted(sites[one])} equals {quoted(sites[other])}" for one, other in copies)
-        notes.warn(
-            f"At every census, site {listed(pairs)}. All were kept. "
-            "Remove any copy: it inflates synchrony and narrows intervals."
-        )
-
-
-def _duplicate_error(
-    layout: Layout, cell: np.ndarray, repeats: np.ndarray, first: int, sites: Axis, seasons: Axis
-) -> InputError:
-    table = layout.table
-    twice = cell.flat[((cell >= 0) & (repeats[cell] > 1)).argmax()]
-    rows = (cell == twice).any(axis=1)
-    year, rest = divmod(twice, len(sites.labels) * len(seasons.labels))
-    site, season = divmod(rest, len(seasons.labels))
-    census = [str(first + year)]
-    census += [quoted(axis.labels[at]) for axis, at in ((sites, site), (seasons, season))
-               if len(axis.labels) > 1]  # fmt: skip
-    one, other = np.flatnonzero(rows)[[0, -1]]
-    measured = {*layout.abundance, *layout.effort, *layout.covariates.values()}
-    differing = [
-        column
-        for column in range(len(table.names))
-        if column not in measured and table.cell(one, column) != table.cell(other, column)
-    ]
-    fix = "Remove one"
-    if differing:
-        fix = (
-            f"They differ in {table.list_names(differing)}: name that with {option('site')} or "
-            f"{option('season')}, keep one value of it with {option('where')}"
-        )
-    more = int((repeats > 1).sum()) - 1
-    return InputError(
-        f"{table.source}, {table.places(rows)}: duplicate records for {', '.join(census)}"
-        f"{f' (and for {more} more)' if more else ''}. {fix}, or combine them with "
-        f"{option('duplicates', 'sum')} or {option('duplicates', 'mean')}."
-    )

@@ -1,6 +1,4 @@
-"""Each record's site, region and season. A row with no count may have none: its index is -1."""
-
-from collections.abc import Mapping
+"""Each record's site and region. A row with no count may have none: its index is -1."""
 
 import numpy as np
 
@@ -18,7 +16,8 @@ def _drop_labels(axis: Axis, unwanted: np.ndarray) -> Axis:
     return Axis(index[axis.codes], [x for at, x in enumerate(axis.labels) if not unwanted[at]])
 
 
-def _across(layout: Layout) -> Axis:
+def across(layout: Layout) -> Axis:
+    """The sites or seasons that head the columns of a wide table."""
     if len({label.casefold() for label in layout.labels}) < len(layout.labels):
         names = layout.table.list_names(layout.abundance)
         raise InputError(
@@ -30,7 +29,7 @@ def _across(layout: Layout) -> Axis:
 def find_sites(layout: Layout, counted: np.ndarray, numbers: Numbers, notes: Notes) -> Axis:
     table = layout.table
     if layout.wide == "sites":
-        return _across(layout)
+        return across(layout)
     if not layout.site:
         return Axis(np.zeros(len(table), int), ["all"])
     axis = _labels.column_axis(table, layout.site, notes)
@@ -69,35 +68,3 @@ def find_regions(
         for name, at in zip(names, site, strict=True)
     ]
     return Axis(codes, labels), names
-
-
-def find_seasons(
-    layout: Layout,
-    sites: Axis,
-    counted: np.ndarray,
-    given: Mapping[str, float],
-    numbers: Numbers,
-    notes: Notes,
-) -> tuple[Axis, list[float]]:
-    table, times = layout.table, layout.times
-    fractions = None
-    if layout.wide == "seasons":
-        axis = _across(layout)
-    elif layout.season is not None:
-        codes, texts = table.distinct(layout.season)
-        unnamed = np.array([numbers.is_missing(text) for text in texts])[codes]
-        if (unnamed & counted).any():
-            problem = "leaves a record without its season. Fill it in."
-            raise table.error((unnamed & counted).argmax(), layout.season, problem)
-        named = _labels.column_seasons(table.keep(~unnamed), layout.season, notes)
-        axis = Axis(np.full(len(table), -1), named.labels)
-        axis.codes[~unnamed] = named.codes
-        if times is not None and len(np.unique(times.fraction)) > 1:
-            fractions = times.fraction
-    elif times is not None:
-        by_row = sites.codes if layout.wide != "sites" else np.zeros(len(table), int)
-        axis, fractions = _labels.seasons_from_times(times, by_row, notes), times.fraction
-    else:
-        axis = Axis(np.zeros(len(table), int), ["annual"])
-    in_order = layout.wide == "seasons"
-    return axis, _labels.season_times(table.source, axis, fractions, given, in_order, notes)

@@ -1,35 +1,30 @@
 """Which column is which. A role is guessed only where one column fits it."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from jaxcycles._errors import InputError
+from jaxcycles.data._panel import Panel
 from jaxcycles.data._reader import _vocabulary as vocabulary
-from jaxcycles.data._reader._grid import years_across
-from jaxcycles.data._reader._messages import option
+from jaxcycles.data._reader._advice import Fix, Unsettled
+from jaxcycles.data._reader._grid import times_across
+from jaxcycles.data._reader._messages import Notes, option, quoted, several_species
 from jaxcycles.data._reader._numbers import Numbers
+from jaxcycles.data._reader._options import Names, each_name
 from jaxcycles.data._reader._table import Table
-from jaxcycles.data._reader._vocabulary import DATE_LIKE, as_year, is_called, mentions
-from jaxcycles.data._seasons import season_words, time_of_year, words
-
-Names = str | Sequence[str] | Mapping[str, str] | None
-"""One column, several, or several by the labels to give them."""
-
-
-def each_name(names: Names) -> list[str]:
-    """The columns that an option names."""
-    if names is None:
-        return []
-    if isinstance(names, Mapping):
-        return [str(name) for name in names.values()]
-    return (
-        [str(name) for name in names]
-        if np.iterable(names) and not isinstance(names, str)
-        else [str(names)]
-    )
+from jaxcycles.data._reader._vocabulary import (
+    DATE_LIKE,
+    as_year,
+    is_called,
+    is_time_heading,
+    is_value,
+    mentions,
+)
+from jaxcycles.data._seasons import MONTHS, season_words, time_of_year, words
 
 
 def find_all(table: Table, names: Names) -> dict[int, str | None]:
@@ -47,6 +42,16 @@ def find_all(table: Table, names: Names) -> dict[int, str | None]:
     return found
 
 
+def count_rows_fix() -> Fix:
+    """The advice to count rows, which suits a table whose censuses have more or fewer of them."""
+
+    def suits(panel: Panel) -> bool:
+        rows = panel.abundance[panel.abundance > 0]
+        return len(np.unique(rows)) > 1 and rows.mean() > 1.25
+
+    return Fix("If each row is one capture, pass {}.", {"count_rows": True}, suits)
+
+
 @dataclass
 class Guesser:
     """Finds the columns that the user did not name, among those that have no role yet."""
@@ -55,44 +60,101 @@ class Guesser:
     numbers: Numbers
     taken: set[int]
 
-    def _free(self) -> list[int]:
+    def free(self) -> list[int]:
+        """The columns that have no role yet."""
         return [column for column in range(len(self.table.names)) if column not in self.taken]
 
     def called(self, names: frozenset[str]) -> list[int]:
         """The free columns that have one of these names, and are not empty."""
-        named = [column for column in self._free() if is_called(self.table.names[column], names)]
+        named = [column for column in self.free() if is_called(self.table.names[column], names)]
         return [column for column in named if self._values(column)]
 
     def _values(self, column: int) -> list[str]:
         return [cell for cell in self.table.sample(column) if not self.numbers.is_missing(cell)]
 
-    def _only(self, role: str, candidates: list[int], advice: str = "") -> int:
+    def holds_numbers(self, column: int) -> bool:
+        return self.numbers.looks_numeric(self.table, column)
+
+    def _only(self, role: str, candidates: list[int], *fixes: Fix) -> int:
         if len(candidates) == 1:
             return candidates[0]
         problem = "several columns could be" if candidates else "no column looks like"
-        raise InputError(
+        raise Unsettled(
             f"{self.table.source}: {problem} the {role}. Name it with {option(role)}. "
             f"{'The candidates are' if candidates else 'The columns are'} "
-            f"{self.table.list_names(candidates or range(len(self.table.names)))}.{advice}"
+            f"{self.table.list_names(candidates or range(len(self.table.names)))}.",
+            fixes,
         )
 
-    def year_columns(self) -> list[int]:
-        """The columns of a table that has one for each year."""
+    def time_columns(self, named: list[int], numbered: bool = False) -> list[int]:
+        """The columns of a table that has one for each year or date, or `numbered` time."""
         names = self.table.names
-        if self.called(vocabulary.YEAR) or not years_across([name for name in names if name]):
-            return []
-        return [column for column in self._free() if as_year(names[column])]
 
-    def time(self) -> int:
+        def is_time(column: int) -> bool:
+            name = names[column]
+            return bool(as_year(name) or is_time_heading(name) or (numbered and is_value(name)))
+
+        if named:
+            return named if len(named) > 1 and all(map(is_time, named)) else []
+        headings = [name for name in names if name]
+        if self.called(vocabulary.YEAR) or not (numbered or times_across(headings)):
+            return []
+        found = list(filter(is_time, self.free()))
+        return found if len(found) > 1 else []
+
+    def has_times(self) -> bool:
+        """Whether any column holds times, or is headed by one."""
+        return bool(self.time_candidates(None) or self.time_columns([]))
+
+    def time_candidates(self, unit: str | None) -> list[int]:
+        names = self.table.names
+
         def holds_times(column: int) -> bool:
             cells = self._values(column)
             times = sum(bool(as_year(x.partition(".")[0]) or DATE_LIKE.fullmatch(x)) for x in cells)
             return times > 0.8 * len(cells)
 
-        named = self.called(vocabulary.YEAR) or self.called(vocabulary.DATE)
+        def is_dated(column: int) -> bool:
+            return any(map(DATE_LIKE.fullmatch, self._values(column)))
+
+        years, dates = self.called(vocabulary.YEAR), self.called(vocabulary.DATE)
+        in_units = [
+            column
+            for column in self.free()
+            if vocabulary.time_unit(names[column]) not in (None, "year")
+            and not is_called(names[column], vocabulary.EFFORT)
+            and any(re.search(r"\d", cell) for cell in self._values(column))
+        ]
+        asked = [column for column in in_units if vocabulary.time_unit(names[column]) == unit]
+        named = years or dates
+        if unit not in (None, "year"):
+            # Beside the year, a column of weeks either runs on, or starts anew in each.
+            running = [at for at in asked if not years or self._runs_on(at)]
+            named = list(filter(is_dated, dates)) or running or named
         if len(named) > 1:
             named = list(filter(holds_times, named)) or named
-        return self._only("time", named or list(filter(holds_times, self._free())))
+        if named:
+            return named
+        found = list(filter(holds_times, self.free()))
+        # Counts of about 2000 are not years.
+        counts = len(names) == 2 or all(mentions(names[at], vocabulary.ABUNDANCE) for at in found)
+        return in_units if in_units and counts else found
+
+    def _runs_on(self, column: int) -> bool:
+        values = [float(x) for x in self.table.distinct(column)[1] if x.isdigit()]
+        unit = vocabulary.time_unit(self.table.names[column])
+        in_a_year = {"month": 12, "week": 53, "day": 366}.get(str(unit), 0)
+        return max(values, default=0) > in_a_year
+
+    def time(self, unit: str | None) -> int:
+        candidates = self.time_candidates(unit)
+        if not candidates and not any(self.table.names) and len(self.table.names) == len(MONTHS):
+            raise Unsettled(
+                f"{self.table.source}: no column looks like the time, so the years are lacking.",
+                [Fix("If each row is twelve months, pass {}.", {"time_unit": "month"})],
+                "Add a column of years.",
+            )
+        return self._only("time", candidates)
 
     def season(self) -> int | None:
         def holds_seasons(column: int) -> bool:
@@ -101,14 +163,15 @@ class Guesser:
             return len(cells) > 1 and plain and None not in map(time_of_year, cells)
 
         named = self.called(vocabulary.SEASON - vocabulary.MONTH) or self.called(vocabulary.MONTH)
-        texts = [column for column in self._free() if self.table.columns[column].dtype.kind != "f"]
+        texts = [column for column in self.free() if self.table.columns[column].dtype.kind != "f"]
         candidates = named or list(filter(holds_seasons, texts))
         return self._only("season", candidates) if candidates else None
 
     def measurements(self) -> list[int]:
         """The free columns of numbers that are not labels, times or row numbers."""
         labels = vocabulary.SITE | vocabulary.SEASON | vocabulary.YEAR | vocabulary.DATE - {"t"}
-        labels |= vocabulary.ROW_NUMBER | vocabulary.EFFORT | {"day"}
+        labels |= vocabulary.ROW_NUMBER | vocabulary.EFFORT | vocabulary.SITE_CODE
+        labels |= vocabulary.DAY | vocabulary.DAY_OF_YEAR | vocabulary.WEEK
 
         def numbers_rows(column: int) -> bool:
             name = self.table.names[column]
@@ -119,13 +182,13 @@ class Guesser:
 
         return [
             column
-            for column in self._free()
+            for column in self.free()
             if not is_called(self.table.names[column], labels)
             and self.numbers.looks_numeric(self.table, column)
             and not numbers_rows(column)
         ]
 
-    def abundance(self, wide: str | None, excluded: set[int]) -> list[int]:
+    def abundance(self, wide: str | None, excluded: set[int], notes: Notes) -> list[int]:
         """One column, or those of a wide table whose headings all name seasons or all sites."""
         names = self.table.names
         candidates = [column for column in self.measurements() if column not in excluded]
@@ -142,32 +205,58 @@ class Guesser:
             return candidates
         named = [column for column in candidates if mentions(names[column], vocabulary.ABUNDANCE)]
         if len(named) == 1 and is_called(names[named[0]], vocabulary.ABUNDANCE):
+            if others := [at for at in candidates if at != named[0] and self._may_be_counts(at)]:
+                notes.warn(
+                    f"{quoted(names[named[0]])} was taken as the abundance for its name, but "
+                    f"{self.table.list_names(others)} could be too. Name it with "
+                    f"{option('abundance')}."
+                )
             return named
-        advice = f" If each is a site, pass {option('wide', 'sites')}." if candidates else ""
-        return [self._only("abundance", candidates, advice)]
+        fixes = [] if named else [count_rows_fix()]
+        if candidates and not all(mentions(names[at], vocabulary.TRAIT) for at in candidates):
+            species = several_species([self.table.name(at) for at in candidates])
+            sites = Fix(f"If each is a site, pass {{}}. {species}", {"wide": "sites"}, final=True)
+            fixes += [sites] * (not self.called(vocabulary.SITE))
+            fixes.append(Fix(species, {"abundance": self.table.name(candidates[0])}))
+        column = self._only("abundance", candidates, *fixes)
+        if mentions(names[column], vocabulary.TRAIT) and not named:
+            notes.warn(
+                f"{quoted(names[column])} was taken as the abundance, for want of other numbers. "
+                f"If each row is one capture, pass {option('count_rows', True)}."
+            )
+        return [column]
 
-    def site(self, census: np.ndarray) -> int | None:
-        """The column of sites. `census` numbers each row's time and season."""
+    def _may_be_counts(self, column: int) -> bool:
+        name, cells = self.table.names[column], self._values(column)
+        beside = mentions(name, vocabulary.BESIDE) or is_called(name, vocabulary.VISIT)
+        varies = len(set(cells)) > 1 and not any(cell.startswith("-") for cell in cells)
+        return varies and not beside and not vocabulary.fold(name).endswith("id")
+
+    def site(self, census: np.ndarray | None) -> int | None:
+        """The column of sites. `census` numbers each row's time and season, unless in a log."""
 
         def tells_apart(column: int) -> bool:
             codes, labels = self.table.distinct(column)
-            return pd.Index(census * len(labels) + codes).is_unique
+            return census is not None and pd.Index(census * len(labels) + codes).is_unique
 
         def varies(column: int) -> bool:
             return len(self.table.distinct(column)[1]) > 1
 
         named = self.called(vocabulary.SITE)
-        varied = list(filter(varies, named))
+        varied = list(filter(varies, named)) or list(
+            filter(varies, self.called(vocabulary.SITE_CODE))
+        )
         if varied:
             if len(varied) > 1:
                 varied = list(filter(tells_apart, varied)) or varied
-            return self._only("site", varied)
+            together = {"site": [self.table.name(column) for column in varied]}
+            return self._only("site", varied, Fix("If together they name one, pass {}.", together))
         # A few records entered twice are duplicates, not a sign of sites.
-        if 3 * len(np.unique(census)) > 2 * len(census):
+        if census is None or 3 * len(np.unique(census)) > 2 * len(census):
             return named[0] if len(named) == 1 else None
         candidates = [
             column
-            for column in self._free()
+            for column in self.free()
             if not self.numbers.looks_numeric(self.table, column)
             and not mentions(self.table.names[column], vocabulary.GROUP)
             # A site comes back year after year; a remark or a sample's code does not.

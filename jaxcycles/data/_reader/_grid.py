@@ -8,9 +8,17 @@ import numpy as np
 
 from jaxcycles._errors import InputError
 from jaxcycles.data._reader import _vocabulary as vocabulary
-from jaxcycles.data._reader._messages import Notes, check_size, listed, option
+from jaxcycles.data._reader._advice import Fix, Unsettled
+from jaxcycles.data._reader._messages import Notes, check_size, listed
 from jaxcycles.data._reader._table import TEXT, Table
-from jaxcycles.data._reader._vocabulary import as_year, fold, is_called, is_value, tidy
+from jaxcycles.data._reader._vocabulary import (
+    as_year,
+    fold,
+    is_called,
+    is_time_heading,
+    is_value,
+    tidy,
+)
 
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
@@ -18,6 +26,7 @@ Row = tuple[int, list[str]]
 PREVIEW_ROWS = 200
 # Rows become compact arrays a block at a time, so that few cells are ever Python strings at once.
 _BLOCK_ROWS = 256
+_TIME_HEADINGS = vocabulary.YEAR | vocabulary.DATE | {"day", "week", "generation"}
 
 
 @dataclass(frozen=True)
@@ -41,11 +50,13 @@ class Header:
         ranked, data_rows = [], 0
         for at, cells in enumerate(filled):
             values = sum(map(is_value, cells))
-            titled = not is_value(cells[0]) or years_across(cells)
+            titled = not is_value(cells[0]) or times_across(cells)
+            # A dash among a lone column's numbers is a gap.
+            titled &= len(cells) > 1 or cells[0].strip().casefold() not in vocabulary.MISSING
             if titled and (len(cells) > 1 or width == 1 or at + 1 == len(filled) or not data_rows):
                 # Beside a year, "T" is a site and "Date" is a line of metadata.
                 dated = any(as_year(x) or vocabulary.DATE_LIKE.fullmatch(x) for x in cells)
-                named = len(cells) > 1 and (years_across(cells) if dated else names_time(cells))
+                named = len(cells) > 1 and (times_across(cells) if dated else names_time(cells))
                 hits = self.hits(cells) if len(cells) > 1 or width == 1 else 0
                 if named or (hits and not values):
                     ranked.append((hits + named, len(cells), not values, -at, at))
@@ -61,12 +72,27 @@ class Header:
         best = max(ranked)
         # Text that follows numbers, with nothing to mark it as a header, is a bad cell or a note.
         above = [cells for cells in filled[: best[-1]] if all(map(is_value, cells))]
-        return None if above and not best[0] and width == 1 else best[-1]
+        if above and not best[0] and width == 1:
+            return None
+        # A title's words are not headings, if there are far too few for the numbers under them.
+        below = filled[best[-1] + 1 :]
+        bare = all(len(cells) == width and all(map(is_value, cells)) for cells in below)
+        short = len(rows[best[-1]][1]) < width - 1
+        if below and bare and short and not (best[0] and any(map(as_year, below[0]))):
+            return None
+        return best[-1]
 
 
 def names_time(cells: Sequence[str]) -> bool:
     """Whether one of these headings is a year's or a date's."""
-    return any(is_called(cell, vocabulary.YEAR | vocabulary.DATE) for cell in cells)
+    return any(is_called(cell, _TIME_HEADINGS) for cell in cells)
+
+
+def times_across(cells: Sequence[str]) -> bool:
+    """Whether these headings are mostly years, dates or times such as "day 12"."""
+    times = sum(map(is_time_heading, cells))
+    no_numbers = not any(vocabulary.NUMBER.fullmatch(cell.strip()) for cell in cells)
+    return years_across(cells) or (times > 2 and 2 * times > len(cells) and no_numbers)
 
 
 def years_across(cells: Sequence[str]) -> bool:
@@ -94,6 +120,7 @@ def to_table(
     names = [] if at is None else [tidy(cell) for cell in preview[at][1]]
     if at is None:
         notes.add('There is no header, so the columns are "column 1", "column 2" and so on.')
+        preview = preview if header.line == 0 else _without_title(preview, unit, notes)
     elif at:
         above = preview[:at]
         tell = notes.warn if any(sum(map(is_value, x)) > 1 for _, x in above) else notes.add
@@ -111,6 +138,16 @@ def to_table(
     blank = np.full(len(lines), "", TEXT)
     columns = [cells[:, k] if k < cells.shape[1] else blank for k in range(len(names))]
     return Table(source, names, columns, lines, unit, separator)
+
+
+def _without_title(rows: list[Row], unit: str, notes: Notes) -> list[Row]:
+    """The rows of a table of bare numbers, less a line of words above them."""
+    (line, first), rest = rows[0], rows[1:]
+    in_words = len(first) > 1 and not any(map(is_value, first))
+    if not (rest and in_words and len(first) < len(rest[0][1])):
+        return rows
+    notes.add(f"The title on {unit} {line} was skipped.")
+    return rest
 
 
 def _stack(source: str, block: list[Row], rest: Iterable[Row]) -> tuple[np.ndarray, ...]:
@@ -162,10 +199,10 @@ def _align(
     row = next(filter(holds_values, overlong), None)
     if row is not None:
         cause = {",": "a decimal comma or a comma in a name", " ": "a space in a name"}
-        raise InputError(
+        raise Unsettled(
             f"{source}, line {lines[row]}: {widths[row]} cells under {len(names)} headings. Look "
-            f"for {cause.get(separator, 'a stray separator')}, and put that cell in quotes. If the "
-            f"header was mistaken, give its line with {option('header')}."
+            f"for {cause.get(separator, 'a stray separator')}, and put that cell in quotes.",
+            [] if row else [Fix("If that line is the header, pass {}.", {"header": int(lines[0])})],
         )
     needed = max((at + 1 for at, name in enumerate(names) if name), default=0)
     short = [lines[row] for row in np.flatnonzero(widths < needed) if holds_values(row)]

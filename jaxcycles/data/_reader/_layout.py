@@ -1,20 +1,27 @@
-"""The role of every column, and which rows are records."""
+"""The role of every column."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from jaxcycles._errors import InputError, unknown_name
+from jaxcycles._errors import InputError
 from jaxcycles.data._reader import _vocabulary as vocabulary
-from jaxcycles.data._reader._columns import Guesser, Names, each_name, find_all
+from jaxcycles.data._reader._columns import Guesser, find_all
+from jaxcycles.data._reader._date_parts import dates_from_parts
+from jaxcycles.data._reader._filters import Filters, matching_rows
 from jaxcycles.data._reader._messages import Notes, option, quoted
 from jaxcycles.data._reader._numbers import Numbers
+from jaxcycles.data._reader._options import Options
+from jaxcycles.data._reader._records import only_records
 from jaxcycles.data._reader._table import Table
-from jaxcycles.data._reader._times import Times, check_years, read_times, unreadable_time
-from jaxcycles.data._reader._vocabulary import as_year, is_called, tidy
+from jaxcycles.data._reader._times import Times, times_in_headings
+from jaxcycles.data._reader._vocabulary import is_called
 from jaxcycles.data._seasons import season_words, time_of_year
+
+Given = Mapping[str, Mapping[int, str | None]]
 
 
 @dataclass(frozen=True)
@@ -22,137 +29,194 @@ class Layout:
     """The records of a table, and the columns that hold each of their parts.
 
     Attributes:
-        abundance: one column, or one for each label along the axis `wide`.
-        picked: whether those columns were guessed, not named.
-        times: None where the years are the columns.
+        of_catch: the filters that were not applied, since the other rows show the censuses.
+        times: of each row, or of each abundance column where `wide` is "years".
+        dates: each row's date, if a year and the columns `date_parts` make one.
+        continuous: whether the times are one series, and not years with seasons.
+        abundance: one column, or one for each label along the axis `wide`. None count rows.
     """
 
     table: Table
-    times: Times | None
+    options: Options
+    of_catch: Filters
+    time: int | None
+    times: Times
+    dates: Times | None
+    date_parts: list[int]
+    continuous: bool
+    season: int | None
     site: list[int]
     region: int | None
-    season: int | None
     abundance: list[int]
     labels: list[str]
     wide: str | None
     effort: list[int]
     covariates: dict[str, int]
-    picked: bool
 
+    @property
+    def picked(self) -> bool:
+        """Whether the abundance columns were guessed, not named."""
+        return not self.options.abundance
 
-def filter_rows(table: Table, where: Mapping[str, object], notes: Notes) -> Table:
-    """The rows in which each column of `where` has the value, or one of the values, given."""
-    for name, wanted in where.items():
-        column = table.find(name)
-        codes, texts = table.distinct(column)
-        folded = np.array([tidy(text).casefold() for text in texts], dtype=object)
-        values = each_name(wanted)  # type: ignore[arg-type]
-        for value in values:
-            if tidy(value).casefold() not in folded:
-                raise unknown_name("value", value, texts[:50], f"in column {quoted(name)}")
-        rows = np.isin(folded, [tidy(value).casefold() for value in values])[codes]
-        if not rows.any():
-            raise InputError(f"where gives no value for {quoted(name)}.")
-        notes.add(f"Kept the {rows.sum()} rows where {quoted(name)} is {' or '.join(values)}.")
-        table = table.keep(rows)
-    return table
+    @cached_property
+    def wanted(self) -> np.ndarray:
+        """The rows that are of the species to read."""
+        return matching_rows(self.table, self.of_catch)
+
+    @property
+    def census_columns(self) -> list[int]:
+        """The columns that together name a row's census."""
+        parts = self.date_parts if self.continuous else []
+        columns = (self.time, *parts, self.season, self.region, *self.site)
+        return [column for column in columns if column is not None]
+
+    def spread(self, codes: np.ndarray, axis: str) -> np.ndarray:
+        """An axis's values, shaped to broadcast to (rows, abundance columns)."""
+        return codes[None, :] if axis == self.wide else codes[:, None]
 
 
 def find_layout(
-    table: Table,
-    named: Mapping[str, Names],
-    wide: str | None,
-    filtered: list[str],
-    date_format: str | None,
-    numbers: Numbers,
-    notes: Notes,
+    table: Table, options: Options, of_catch: Filters, numbers: Numbers, notes: Notes
 ) -> Layout:
-    """Settle each role from the columns `named` for it, or by a guess."""
-    given = {role: find_all(table, names) for role, names in named.items()}
+    """Settle each role from the columns named for it, or by a guess."""
+    given = {role: find_all(table, names) for role, names in options.named.items()}
     _check_roles(table, given)
     taken = {column for columns in given.values() for column in columns}
-    guess = Guesser(table, numbers, taken)
-    abundance, site = list(given["abundance"]), list(given["site"])
-    time, season = next(iter(given["time"]), None), next(iter(given["season"]), None)
-    region = next(iter(given["region"]), None)
+    guess = Guesser(table, numbers, taken | {table.find(name) for name in of_catch})
+    time, abundance, wide = _time_and_abundance(guess, given, options, notes)
+    labels = [given["abundance"].get(column) or table.name(column) for column in abundance]
 
-    if time is None and wide in (None, "years"):
-        years = abundance or guess.year_columns()
-        if len(years) > 1 and all(as_year(table.names[column]) for column in years):
-            abundance, wide = years, "years"
+    table, times = only_records(table, time, abundance, options, numbers, notes)
+    guess.table = table
+    if times is None:
+        times = times_in_headings(table, abundance, options, notes)
+    season = next(iter(given["season"]), None)
+    dates, parts = (None, []) if time is None else dates_from_parts(guess, times, season)
+    layout = Layout(
+        table=table,
+        options=options,
+        of_catch=of_catch,
+        time=time,
+        times=times,
+        dates=times if times.dated else dates,
+        date_parts=parts,
+        continuous=False,
+        season=season,
+        site=list(given["site"]),
+        region=next(iter(given["region"]), None),
+        abundance=abundance,
+        labels=labels,
+        wide=wide,
+        effort=list(given["effort"]),
+        covariates={label or table.name(at): at for at, label in given["covariates"].items()},
+    )
+    layout = replace(layout, continuous=_is_continuous(layout, guess))
+    layout = _with_sites(
+        _with_seasons(layout, guess, any(given["abundance"].values()), notes), guess
+    )
+    _check_effort(layout, guess, notes)
+    _note_roles(layout, given, notes)
+    return layout
+
+
+def _time_and_abundance(
+    guess: Guesser, given: Given, options: Options, notes: Notes
+) -> tuple[int | None, list[int], str | None]:
+    table, wide = guess.table, options.wide
+    time, abundance = next(iter(given["time"]), None), list(given["abundance"])
+    if time is None and wide in (None, "years") and not options.count_rows:
+        if across := guess.time_columns(abundance, numbered=bool(wide and options.time_unit)):
+            abundance, wide = across, "years"
         elif wide:
             raise InputError(f"{table.source} has no columns that are headed by years.")
     elif wide == "years":
         raise InputError("With the years as columns there is no time column: leave out time.")
     if time is None and wide != "years":
-        time = guess.time()
+        time = guess.time(options.unit[0])
         guess.taken.add(time)
-    abundance = abundance or guess.abundance(wide, {table.find(name) for name in filtered})
+    if not abundance and not options.count_rows:
+        abundance = guess.abundance(wide, {table.find(name) for name in options.where}, notes)
+    if options.count_rows and len(abundance) > 1:
+        raise InputError("With count_rows, abundance is one column: how many each row stands for.")
     guess.taken.update(abundance)
-    labels = [given["abundance"].get(column) or table.name(column) for column in abundance]
+    return time, abundance, wide
 
-    table, times = _records(table, time, abundance, date_format, numbers, notes)
-    guess.table = table
+
+def _is_continuous(layout: Layout, guess: Guesser) -> bool:
+    times, (unit, step) = layout.times, layout.options.unit
+    unit = unit or times.unit or "year"
+    if unit == "year":
+        unseasoned = layout.season is None and times.drawn_out and guess.season() is None
+        return unseasoned or (step or 1) % 1 != 0
+    if unit == "month" and times.calendar and layout.dates is None:
+        # The months are then those of the seasons.
+        has_seasons = layout.season is not None or guess.season() is not None
+        return not (has_seasons or len(layout.abundance) > 1 or times.has_seasons)
+    return True
+
+
+def _with_seasons(layout: Layout, guess: Guesser, labelled: bool, notes: Notes) -> Layout:
+    table, wide, season, labels = layout.table, layout.wide, layout.season, layout.labels
     parts = [label for label in labels if not is_called(label, vocabulary.SUMMARY)]
     seasonal = all(time_of_year(label) is not None for label in parts)
-    labelled = any(given["abundance"].values())
-    if wide is None and (len(abundance) > 1 or labelled):
-        has_sites = site or guess.called(vocabulary.SITE)
-        wide = "seasons" if season is None and (seasonal or has_sites) else "sites"
-    if wide == "seasons":
+    if wide is None and (len(labels) > 1 or labelled):
+        has_sites = layout.site or guess.called(vocabulary.SITE)
+        fits = season is None and not layout.continuous and (seasonal or has_sites)
+        wide = "seasons" if fits else "sites"
+    if layout.continuous:
+        if wide == "seasons" or (season is not None and season not in layout.date_parts):
+            raise InputError(
+                f"Seasons are parts of a year, and the times of {table.source} are one series. "
+                f"Leave out the seasons, or {option('time_unit')}."
+            )
+        guess.taken.update(layout.date_parts)
+        season = None
+    elif wide == "seasons":
         short = [" ".join(season_words(label)) or label for label in labels]
         labels = short if seasonal and not labelled and len(set(short)) == len(short) else labels
     elif season is None and (season := guess.season()) is not None:
         guess.taken.add(season)
-        if times is not None and _drifts(table, season, times.year):
+        by_month = layout.options.unit[0] == "month"
+        if wide != "years" and not by_month and _drifts(table, season, layout.times.year):
             notes.warn(
                 f"No year has two values of {quoted(table.name(season))}, so each has one census. "
                 f"To keep them apart, pass {option('season', table.name(season))}."
             )
             season = None
-    if (wide == "sites" and site) or (wide == "seasons" and season is not None):
+    if (wide == "sites" and layout.site) or (wide == "seasons" and season is not None):
         raise InputError(
-            f"The {wide} cannot be both the columns {table.list_names(abundance)} and the values "
-            "of another column. If those are species, read one at a time."
+            f"The {wide} cannot be both the columns {table.list_names(layout.abundance)} and the "
+            "values of another column. If those are species, read one at a time, or all with "
+            "read_panels."
         )
-    if not site and wide != "sites":
-        keys = [
-            table.distinct(column)[0] for column in (time, season, region) if column is not None
-        ]
-        census = np.zeros(len(table), int)
-        for key in keys:
-            census = pd.factorize(census * len(table) + key)[0]
-        site = _sites_of_rows(guess) if wide == "years" else []
+    return replace(layout, wide=wide, season=season, labels=labels)
+
+
+def _with_sites(layout: Layout, guess: Guesser) -> Layout:
+    table, site = layout.table, layout.site
+    if not site and layout.wide != "sites":
+        site = _sites_of_rows(guess) if layout.wide == "years" else []
+        census = None
+        if not layout.options.count_rows:
+            census = table.groups([*layout.census_columns, *map(table.find, layout.of_catch)])
         site = site or [column for column in [guess.site(census)] if column is not None]
-    if region is not None and not site:
+    if layout.region is not None and not site:
         raise InputError(
             "region groups the sites of a column, and there is none. Use site instead."
         )
+    return replace(layout, site=site)
 
-    effort = list(given["effort"])
-    if len(effort) not in (0, 1, len(abundance)):
+
+def _check_effort(layout: Layout, guess: Guesser, notes: Notes) -> None:
+    if len(layout.effort) not in (0, 1, len(layout.abundance)):
         raise InputError("Name one effort column, or one for each abundance column, in order.")
-    if not effort and (unused := guess.called(vocabulary.EFFORT)):
-        fix = option("effort", table.name(unused[0]))
+    unused = guess.called(vocabulary.EFFORT)
+    if not layout.effort and (unused := [x for x in unused if guess.holds_numbers(x)]):
+        fix = option("effort", layout.table.name(unused[0]))
         notes.warn(f"The abundances are not divided by effort. To do that, pass {fix}.")
-    covariates = {label or table.name(at): at for at, label in given["covariates"].items()}
-    chosen: dict[str, list] = {
-        "time": [time],
-        "region": [region],
-        "site": site,
-        "season": [season],
-        "abundance": abundance,
-    }
-    _note_roles(
-        table, chosen | {"effort": effort, "covariates": [*covariates.values()]}, given, wide, notes
-    )
-    picked = not given["abundance"]
-    return Layout(
-        table, times, site, region, season, abundance, labels, wide, effort, covariates, picked
-    )
 
 
-def _check_roles(table: Table, given: Mapping[str, Mapping[int, object]]) -> None:
+def _check_roles(table: Table, given: Given) -> None:
     for role in ("time", "season", "region"):
         if len(given[role]) > 1:
             advice = " With years and months, the months are the season." * (role == "time")
@@ -180,65 +244,21 @@ def _sites_of_rows(guess: Guesser) -> list[int]:
     return free if is_site else []
 
 
-def _records(
-    table: Table,
-    time: int | None,
-    abundance: list[int],
-    date_format: str | None,
-    numbers: Numbers,
-    notes: Notes,
-) -> tuple[Table, Times | None]:
-    """The table without its totals, units, footnotes and repeated headers."""
-
-    def matching(column: int, test: Callable[[str], bool]) -> np.ndarray:
-        codes, texts = table.distinct(column)
-        return np.fromiter(map(test, texts), bool, len(texts))[codes]
-
-    def is_total(text: str) -> bool:
-        return text[:1].isalpha() and is_called(text, vocabulary.SUMMARY - {"all"})
-
-    totals = np.zeros(len(table), bool)
-    for column in {0, time or 0}:
-        if table.columns[column].dtype.kind != "f":
-            totals |= matching(column, is_total)
-    if totals.any() and not totals.all():
-        notes.warn(f"Totals or means were left out: {table.places(totals)}.")
-        table = table.keep(~totals)
-
-    times = None if time is None else read_times(table, time, date_format, notes)
-    untimed = np.ones(len(table), bool) if times is None else np.isnan(times.year)
-    if untimed.any():
-        rest, counted = table.keep(untimed), np.zeros(len(table), bool)
-        for column in abundance:
-            codes, texts = rest.distinct(column)
-            values = [vocabulary.is_value(x) and not numbers.is_missing(x) for x in texts]
-            counted[untimed] |= np.array(values)[codes]
-        if time is not None and (counted.any() or untimed.all()):
-            raise unreadable_time(table, int(counted.argmax()), time)
-        if time is None:
-            # Without a time to go by, a row is a record unless it has no cell under any year.
-            for column in abundance:
-                counted |= matching(column, bool)
-        if (skipped := untimed & ~counted).any() and not skipped.all():
-            notes.add(f"Skipped what is not a record: {table.places(skipped)}.")
-            table, times = table.keep(~skipped), times and times.keep(~skipped)
-    if times is not None and time is not None:
-        check_years(table, time, times.year)
-    return table, times
-
-
-def _note_roles(
-    table: Table,
-    chosen: Mapping[str, list],
-    given: Mapping[str, Mapping[int, object]],
-    wide: str | None,
-    notes: Notes,
-) -> None:
+def _note_roles(layout: Layout, given: Given, notes: Notes) -> None:
+    chosen: dict[str, list] = {
+        "time": [layout.time, *layout.date_parts * layout.continuous],
+        "region": [layout.region],
+        "site": layout.site,
+        "season": [layout.season],
+        "abundance": layout.abundance,
+        "effort": layout.effort,
+        "covariates": [*layout.covariates.values()],
+    }
     parts = []
     for role, columns in chosen.items():
         if columns and None not in columns:
-            remarks = [f"{wide} as columns"] * (role == "abundance" and wide is not None)
+            remarks = [f"{layout.wide} as columns"] * (role == "abundance" and bool(layout.wide))
             remarks += ["guessed"] * (not given[role])
             remark = f" ({', '.join(remarks)})" if remarks else ""
-            parts.append(f"{role} {table.list_names(columns)}{remark}")
+            parts.append(f"{role} {layout.table.list_names(columns)}{remark}")
     notes.add(f"Columns: {'; '.join(parts)}.")

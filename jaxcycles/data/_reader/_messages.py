@@ -1,7 +1,7 @@
 """What the reader tells its user: notes, warnings, the options that fix a problem, the limit."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -29,19 +29,35 @@ class Notes:
         self.sentences.append(sentence)
         self.cautions.append(sentence)
 
+    def copy(self) -> "Notes":
+        return Notes(list(self.sentences), list(self.cautions))
 
-def option(name: str, value: object = ..., flag: str | None = None) -> str:
+
+def option(name: str, value: object = ...) -> str:
     """An option as Python and the command line spell it: `sheet="a" (--sheet "a")`."""
-    flag = flag or name.replace("_", "-")
-    if value is ...:
-        return f"{name}= (--{flag})"
-    typed: list[object]
-    if isinstance(value, dict):
-        typed = [f"{key}={item}" for key, item in value.items()]
-    else:
+    return f"{name}= ({_flag(name)})" if value is ... else spelled({name: value})
+
+
+def spelled(options: Mapping[str, object]) -> str:
+    """Several options with their values, in both spellings."""
+    keywords, flags = [], []
+    for name, value in options.items():
+        if value is None:
+            continue
+        if value is True:
+            keywords.append(f"{name}=True")
+            flags.append(_flag(name))
+            continue
         typed = value if isinstance(value, list) else [value]
-    flags = " ".join(f"--{flag} {json.dumps(item, ensure_ascii=False)}" for item in typed)
-    return f"{name}={json.dumps(value, ensure_ascii=False)} ({flags})"
+        if isinstance(value, dict):
+            typed = [f"{key}={item}" for key, item in value.items()]
+        keywords.append(f"{name}={json.dumps(value, ensure_ascii=False)}")
+        flags += [f"{_flag(name)} {json.dumps(item, ensure_ascii=False)}" for item in typed]
+    return f"{', '.join(keywords)} ({' '.join(flags)})"
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("season_times", "season_time").replace("_", "-")
 
 
 def quoted(text: object) -> str:
@@ -56,6 +72,14 @@ def listed(items: Iterable[object], most: int = 12) -> str:
     shown = ", ".join(map(str, islice(rest, most)))
     more = sum(1 for _ in rest)
     return f"{shown} and {more} more" if more else shown
+
+
+def several_species(names: Iterable[str]) -> str:
+    """The sentence that offers `read_panels`."""
+    return (
+        f"If {listed(map(quoted, names), most=4)} are species, read_panels reads them together "
+        "(--observe, in fit, compare and infer)."
+    )
 
 
 def check_size(source: str, count: int, what: str = "cells", limit: int | None = None) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxcycles.data._reader._advice import Fix
 from jaxcycles.data._reader._messages import Notes, option, quoted
 from jaxcycles.data._reader._table import Table
 from jaxcycles.data._reader._vocabulary import MISSING, NUMBER, is_value, tidy
@@ -17,6 +18,7 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '\u2019]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '\u2019]\d{3})+(,\d*)?"),
 }
+_MOST_SPELLINGS = 12
 _OTHER = {".": ",", ",": "."}
 
 
@@ -54,7 +56,7 @@ def _evident_mark(texts: Iterable[str]) -> str | None:
 class Numbers:
     """Reads columns as numbers, with the user's spellings of "missing" and decimal mark."""
 
-    missing: Iterable[object]
+    missing: list[str]
     decimal: str | None
     notes: Notes
     _spellings: frozenset[str] = field(init=False)
@@ -85,7 +87,7 @@ class Numbers:
             values = np.where(np.isin(values, self._codes), np.nan, values)
         infinite = values == np.inf if logs else np.isinf(values)
         if infinite.any():
-            self._refuse(table, int(infinite.argmax()), column, "is not a finite number")
+            self._refuse(table, infinite, column, "is not a finite number")
         return values
 
     def _parse(self, table: Table, column: int) -> np.ndarray:
@@ -105,13 +107,13 @@ class Numbers:
             pairs = zip(numbers, texts, strict=True)
             numbers = [_to_float(text, _OTHER[mark]) if x is None else x for x, text in pairs]
         if None in numbers:
-            text = texts[at := numbers.index(None)]
+            text = texts[numbers.index(None)]
             problem = "is not a number"
             if _to_float(text, _OTHER[mark]) is not None:
                 problem += f' where the decimal mark is "{mark}"'
             if text.startswith("="):
                 problem = "is a formula without a value. Open the file in Excel and save it"
-            self._refuse(table, int((codes == at).argmax()), column, problem)
+            self._refuse(table, np.array([x is None for x in numbers])[codes], column, problem)
         return np.array(numbers, dtype=float)[codes]
 
     def _settle_mark(self, table: Table, column: int, texts: list[str]) -> str:
@@ -132,8 +134,13 @@ class Numbers:
         # Small whole numbers among them are what grouped thousands would look like.
         if any(text.isdigit() and text.strip("0") for text in texts):
             row = (table.distinct(column)[0] == at).argmax()
-            choice = f"Pass {option('decimal', '.')} or {option('decimal', ',')}"
-            raise table.error(row, column, f"may hold decimals or thousands. {choice}.")
+            raise table.error(
+                row,
+                column,
+                "may hold decimals or thousands.",
+                Fix("For decimals, pass {}.", {"decimal": written}),
+                Fix("For thousands, pass {}.", {"decimal": _OTHER[written]}),
+            )
         if written == "." and table.separator != ";":
             return "."
         self.notes.warn(
@@ -142,6 +149,12 @@ class Numbers:
         )
         return written
 
-    def _refuse(self, table: Table, row: int, column: int, problem: str) -> None:
-        fix = option("missing", [table.cell(row, column)[:100]])
-        raise table.error(row, column, f"{problem}. Correct it, or pass {fix}.")
+    def as_missing(self, table: Table, rows: np.ndarray, column: int) -> dict[str, list[str]]:
+        """The option that makes these cells missing, or the first few kinds of them."""
+        codes, texts = table.distinct(column)
+        kinds = list(dict.fromkeys(codes[rows].tolist()))[:_MOST_SPELLINGS]
+        return {"missing": [*self.missing, *(texts[at][:100] for at in kinds)]}
+
+    def _refuse(self, table: Table, rows: np.ndarray, column: int, problem: str) -> None:
+        fix = Fix("Correct it, or pass {}.", self.as_missing(table, rows, column))
+        raise table.error(rows.argmax(), column, f"{problem}.", fix, otherwise="Correct it.")

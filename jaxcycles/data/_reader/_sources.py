@@ -1,51 +1,107 @@
 """A table from whatever was passed: a path, an open file, a data frame or an array."""
 
+import bz2
+import gzip
+import io
+import lzma
 import os
-from collections.abc import Mapping
+import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxcycles._errors import InputError
-from jaxcycles.data._reader._grid import Header
+from jaxcycles.data._panel import as_floats
+from jaxcycles.data._reader._frames import as_frame, frame_table
+from jaxcycles.data._reader._grid import Header, years_across
 from jaxcycles.data._reader._messages import MAX_BYTES, Notes, check_size
-from jaxcycles.data._reader._table import TEXT, Table
+from jaxcycles.data._reader._options import Options
+from jaxcycles.data._reader._r_files import is_r_file, read_r
+from jaxcycles.data._reader._spreadsheets import OLD_EXCEL, ZIP, read_spreadsheet
+from jaxcycles.data._reader._table import Table
 from jaxcycles.data._reader._text import read_text
-from jaxcycles.data._reader._vocabulary import tidy
-from jaxcycles.data._reader._workbook import read_workbook
 
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_COMPRESSIONS: dict[bytes | tuple[bytes, ...], Any] = {
+    b"\x1f\x8b": gzip,
+    tuple(b"BZh%d1AY" % level for level in range(1, 10)): bz2,
+    b"\xfd7zXZ": lzma,
+}
+_CHUNK = 2**20
+_ARRAYS = (
+    "read_panel takes a file, a data frame, or an array of years by sites. To give an array its "
+    "years or its seasons, use Panel.from_array."
+)
 
 
-def is_file(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) or callable(getattr(type(source), "read", None))
+class Source:
+    """What was passed to the reader. It is read once, however many options are tried on it."""
+
+    def __init__(self, source: Any) -> None:
+        self._tables: dict[tuple, tuple[Table, Notes]] = {}
+        self.is_array = False
+        self._content: bytes | str | Table
+        if isinstance(source, str | os.PathLike):
+            self._name, self._content = Path(source).name, _read_path(os.fspath(source))
+        elif callable(getattr(type(source), "read", None)):
+            self._name = Path(str(getattr(source, "name", "the file"))).name
+            self._content = source.read(MAX_BYTES + 1)
+        elif (frame := as_frame(source)) is not None:
+            self._content = frame_table(frame)
+        else:
+            self._content, self.is_array = _array_table(source), True
+
+    def table(self, options: Options) -> tuple[Table, Notes]:
+        """The table, and fresh notes on how it was found."""
+        if isinstance(self._content, Table):
+            return self._named(self._content, options), Notes()
+        # Of a long log, only the columns that may be used are read.
+        used = options.count_rows and (*options.columns, *options.where, options.species)
+        key = (options.header, options.sheet, options.encoding, options.decimal, used)
+        if key not in self._tables:
+            notes = Notes()
+            self._tables[key] = _read_file(self._name, self._content, options, notes), notes
+        table, notes = self._tables[key]
+        return table, notes.copy()
+
+    def _named(self, table: Table, options: Options) -> Table:
+        if not self.is_array:
+            return table
+        if not isinstance(options.time, str | None):
+            raise InputError(_ARRAYS)
+        return replace(table, names=[options.unit[0] or "year", *table.names[1:]])
 
 
-def read_file(
-    source: Any,
-    header: Header,
-    sheet: str | None,
-    encoding: str | None,
-    decimal: str | None,
-    notes: Notes,
-) -> Table:
+def _read_file(name: str, raw: bytes | str, options: Options, notes: Notes) -> Table:
     """The table in a file, whose kind is told from its content and not from its name."""
-    if isinstance(source, str | os.PathLike):
-        name, raw = Path(source).name, _read_path(os.fspath(source))
-    else:
-        name, raw = Path(str(getattr(source, "name", "the file"))).name, source.read(MAX_BYTES + 1)
     if isinstance(raw, str):
-        raw, encoding = raw.encode(errors="replace"), "UTF-8"
+        raw, options = raw.encode(errors="replace"), replace(options, encoding="UTF-8")
     check_size(name, len(raw), "bytes", MAX_BYTES)
-    if raw.startswith(_OLD_EXCEL):
-        raise InputError(f"{name} is an old or a locked Excel file. Save it as .xlsx or CSV.")
-    if raw.startswith(_ZIP):
-        return read_workbook(name, raw, header, sheet, notes)
-    if sheet is not None:
-        raise InputError(f'{name} is text, not a workbook, so it has no sheet "{sheet}".')
-    return read_text(name, raw, header, encoding, decimal, notes)
+    raw, header = _unpacked(name, raw), Header(options.columns, options.header)
+    if raw.startswith((ZIP, OLD_EXCEL)):
+        return read_spreadsheet(name, raw, header, options.sheet, notes)
+    if is_r_file(raw):
+        return read_r(name, raw, header, options.sheet, notes)
+    if options.sheet is not None:
+        raise InputError(f'{name} is text, not a workbook, so it has no sheet "{options.sheet}".')
+    return read_text(name, raw, header, options, notes)
+
+
+def _array_table(source: Any) -> Table:
+    """An array of years by sites. A first column of calendar years is the time."""
+    values = as_floats(source, "The source")
+    if values.ndim not in (1, 2):
+        raise InputError(_ARRAYS)
+    check_size("The array", values.size)
+    frame = pd.DataFrame(values)
+    if frame.shape[1] > 1 and years_across([f"{x:g}" for x in values[:, 0]]):
+        frame = frame.set_index(0).rename_axis("year")
+    else:
+        frame.index = pd.RangeIndex(1, len(frame) + 1, name="year")
+    count = frame.shape[1]
+    frame.columns = ["abundance"] if count == 1 else [str(site + 1) for site in range(count)]
+    return frame_table(frame, "the array")
 
 
 def _read_path(name: str) -> bytes:
@@ -64,45 +120,16 @@ def _read_path(name: str) -> bytes:
         raise InputError(f'Cannot read "{name[:200]}": {error.strerror}.') from None
 
 
-def as_frame(source: Any) -> pd.DataFrame | None:
-    """Anything with named columns as a data frame; None for a plain array."""
-    if isinstance(source, pd.DataFrame):
-        return source
-    if isinstance(source, pd.Series):
-        return source.to_frame(source.name or "abundance")
-    if hasattr(source, "data_vars"):
-        return source.to_dataframe()
-    if hasattr(source, "dims"):
-        return source.to_dataframe(source.name or "abundance")
-    if hasattr(source, "to_pandas"):
-        return source.to_pandas()
-    if isinstance(source, Mapping) or getattr(getattr(source, "dtype", None), "names", None):
-        try:
-            return pd.DataFrame(source)
-        except ValueError as error:
-            raise InputError(f"These columns do not make a table: {error}.") from None
-    return None
-
-
-def frame_table(frame: pd.DataFrame, source: str = "the data frame") -> Table:
-    """A data frame's columns, with its index first if that says more than the row's number."""
-    check_size(source, frame.size)
-    if frame.empty:
-        raise InputError(f"{source.capitalize()} is empty.")
-    named = [("" if name is None else name, frame.index.get_level_values(level))
-             for level, name in enumerate(frame.index.names)]  # fmt: skip
-    counts_rows = frame.index.dtype.kind == "i" and not 1500 <= frame.index.min() <= 2200
-    if frame.index.names == [None] and counts_rows:
-        named = []
-    named = [(name, cells) for name, cells in named if name not in frame.columns]
-    named += list(frame.items())
-    names = [" ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x, _ in named]
-    columns = [_column(pd.Series(cells)) for _, cells in named]
-    return Table(source, list(map(tidy, names)), columns, np.arange(1, len(frame) + 1), "row")
-
-
-def _column(cells: pd.Series) -> np.ndarray:
-    if cells.dtype.kind in "iuf":
-        return cells.to_numpy(float, na_value=np.nan)
-    codes, distinct = pd.factorize(cells)
-    return np.array([*(str(cell).strip() for cell in distinct), "NA"], TEXT)[codes]
+def _unpacked(name: str, raw: bytes) -> bytes:
+    """The content of a compressed file, as R's usually are; any other file as it is."""
+    for mark, module in _COMPRESSIONS.items():
+        if raw.startswith(mark):
+            try:
+                with module.open(io.BytesIO(raw)) as file:
+                    content = io.BytesIO()
+                    while content.write(file.read(_CHUNK)):
+                        check_size(name, content.tell(), "bytes unpacked", MAX_BYTES)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError):
+                raise InputError(f"{name} is compressed, and damaged.") from None
+            return content.getvalue()
+    return raw

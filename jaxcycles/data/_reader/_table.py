@@ -1,6 +1,7 @@
 """Named columns that remember where each row came from."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcycles._errors import InputError, unknown_name
+from jaxcycles.data._reader._advice import Fix, Unsettled
 from jaxcycles.data._reader._messages import listed, quoted
 from jaxcycles.data._reader._vocabulary import fold, tidy
 
@@ -49,7 +51,11 @@ class Table:
         for column in range(len(self.names)):
             for key in {fold(self.name(column)), f"column{column + 1}"}:
                 found.setdefault(key, []).append(column)
-        return found
+        # "voles" will do for "voles (per ha)", unless it is the whole of another name.
+        bare: dict[str, list[int]] = {}
+        for column, name in enumerate(self.names):
+            bare.setdefault(fold(re.sub(r"(?<=.)[(\[].*", "", name)), []).append(column)
+        return {key: columns for key, columns in bare.items() if key} | found
 
     def has(self, name: str) -> bool:
         return fold(name) in self._by_name
@@ -77,15 +83,32 @@ class Table:
                 codes, numbers = pd.factorize(cells, use_na_sentinel=False)
                 texts = [repr(x).removesuffix(".0") if x == x else "NA" for x in numbers.tolist()]
             else:
-                codes, found = pd.factorize(cells.astype(object))
-                texts = [x if x.isascii() else tidy(x) for x in found.tolist()]
+                codes, found = pd.factorize(cells.astype(object, copy=False))
+                texts = found.tolist()
+                if cells.dtype.kind == "O" and texts != (bare := [x.strip() for x in texts]):
+                    merged, found = pd.factorize(np.array(bare, object))
+                    codes, texts = merged[codes], found.tolist()
+                texts = [x if x.isascii() else tidy(x) for x in texts]
             self._distinct[column] = codes, texts
         return self._distinct[column]
+
+    def groups(self, columns: Sequence[int]) -> np.ndarray:
+        """A number for each row, the same for those that agree in all these columns."""
+        groups = np.zeros(len(self), int)
+        for column in columns:
+            codes, texts = self.distinct(column)
+            groups = pd.factorize(groups * len(texts) + codes)[0]
+        return groups
+
+    def matching(self, column: int, test: Callable[[str], bool]) -> np.ndarray:
+        """The rows whose cell in a column passes a test."""
+        codes, texts = self.distinct(column)
+        return np.fromiter(map(test, texts), bool, len(texts))[codes]
 
     def sample(self, column: int) -> list[str]:
         """Up to 200 cells from all along a column, as text."""
         cells = self.columns[column]
-        return [str(cell) for cell in cells[:: len(cells) // 200 + 1].tolist()]
+        return [str(cell).strip() for cell in cells[:: len(cells) // 200 + 1].tolist()]
 
     def cell(self, row: int, column: int) -> str:
         codes, texts = self.distinct(column)
@@ -102,11 +125,12 @@ class Table:
         lines = self.lines[rows]
         return f"{self.unit}{'s' * (len(lines) > 1)} {listed(lines.tolist(), most=5)}"
 
-    def error(self, row: int | np.integer, column: int, problem: str) -> InputError:
+    def error(
+        self, row: int | np.integer, column: int, problem: str, *fixes: Fix, otherwise: str = ""
+    ) -> Unsettled:
         """The error for one cell. `problem` goes on from: "12*" in column "june" ..."""
         text = self.cell(int(row), column)
         cell = quoted(text) if text else "the empty cell"
-        return InputError(
-            f"{self.source}, {self.unit} {self.lines[row]}: {cell} in column "
-            f"{quoted(self.name(column))} {problem}"
-        )
+        place = f"{self.source}, {self.unit} {self.lines[row]}"
+        problem = f"{place}: {cell} in column {quoted(self.name(column))} {problem}"
+        return Unsettled(problem, fixes, otherwise, column)

@@ -8,10 +8,13 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from jaxcycles._errors import InputError
+from jaxcycles.data._reader._bulk import with_body
 from jaxcycles.data._reader._grid import PREVIEW_ROWS, Header, Row, names_time, to_table
 from jaxcycles.data._reader._messages import MAX_CELLS, Notes, check_size, listed, option
+from jaxcycles.data._reader._options import Options, each_name
 from jaxcycles.data._reader._table import Table
-from jaxcycles.data._reader._vocabulary import is_value
+from jaxcycles.data._reader._vocabulary import has_a_role, is_value
+from jaxcycles.data._seasons import time_of_year
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 # UTF-32's mark begins with UTF-16's, so it goes first.
@@ -22,14 +25,15 @@ _MARKS = (
 )
 # A spreadsheet's #N/A is a cell. Excel's "sep=;" and a Markdown fence are not.
 _COMMENT = re.compile(r'\s*("?#(?!N/A|DIV/0|VALUE!|REF!|NUM!)|"?sep=.\W*$|```|//|%\s)')
+# So many rows are read one by one, to find the header. The rest of a long file goes in bulk.
+_HEAD_ROWS = 1000
 _STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
 _NUMBERED = re.compile(r'\s*"?#\d')
 
 
-def read_text(
-    source: str, raw: bytes, header: Header, encoding: str | None, decimal: str | None, notes: Notes
-) -> Table:
+def read_text(source: str, raw: bytes, header: Header, options: Options, notes: Notes) -> Table:
     """The table in a text file."""
+    encoding = options.encoding
     if encoding is None:
         raw = _mend_utf8(raw, notes)
         encoding = _detect_encoding(source, raw, notes)
@@ -47,11 +51,15 @@ def read_text(
         return bool(_COMMENT.match(line)) and not (numbered and _NUMBERED.match(line))
 
     sample = [line for line in opening if not is_comment(line)][:PREVIEW_ROWS]
-    separator = _detect_separator(source, sample, decimal)
+    separator = _detect_separator(source, sample, options.decimal)
+    cell_count = line_count
     if separator != " ":
-        check_size(source, line_count + raw.count(separator.encode()))
+        cell_count += raw.count(separator.encode())
     elif sample:
-        check_size(source, line_count * len(sample[len(sample) // 2].split(maxsplit=MAX_CELLS)))
+        cell_count *= len(sample[len(sample) // 2].split(maxsplit=MAX_CELLS))
+    bulky = line_count > 2 * _HEAD_ROWS and separator != " " and _is_bytewise(encoding)
+    if not (bulky and options.count_rows):
+        check_size(source, cell_count)
     preview = list(_rows(source, sample, separator, cut_short=True))
     notes.sentences.insert(
         0, f"Read {source} as {encoding} text, separated by {_SEPARATORS[separator]}."
@@ -72,10 +80,42 @@ def read_text(
     first = list(islice(rows, 1))
     if first and comments and header.line is None and header.find(preview) is None:
         first = _commented_header(source, comments, first[0], separator, header) + first
-    table = to_table(source, chain(first, rows), header, notes, separator)
+    first += islice(rows, max(_HEAD_ROWS, header.line or 0))
+    table = None
+    if bulky:
+        of_head = Notes()
+        head = to_table(source, first, header, of_head, separator)
+        needed = _columns_of_a_log(head, options) if options.count_rows else None
+        check_size(source, cell_count if needed is None else line_count * len(needed))
+        if (table := with_body(head, raw, encoding, needed)) is not None:
+            notes.sentences += of_head.sentences
+            notes.cautions += of_head.cautions
+    if table is None:
+        check_size(source, cell_count)
+        table = to_table(source, chain(first, rows), header, notes, separator)
     if skipped := [number for number, _ in comments if number != first[0][0]]:
         notes.add(f"Comment lines were skipped: {listed(skipped, most=5)}.")
     return table
+
+
+def _is_bytewise(encoding: str) -> bool:
+    """Whether a byte that looks like a separator, a quote or a line's end always is one."""
+    return codecs.lookup(encoding).name.startswith(("utf-8", "cp125", "iso8859", "ascii"))
+
+
+def _columns_of_a_log(head: Table, options: Options) -> list[int] | None:
+    """The columns that counting rows can use, if there is a time among them."""
+    named = [*options.columns, *options.where, *each_name(options.species)]
+    if not all(map(head.has, named)) or not (options.time or names_time(head.names)):
+        return None
+    given = {head.find(name) for name in named}
+
+    def may_matter(column: int) -> bool:
+        texts = head.distinct(column)[1]
+        seasonal = any(time_of_year(text) is not None for text in texts[:20])
+        return seasonal or has_a_role(head.names[column])
+
+    return [at for at in range(len(head.names)) if at in given or may_matter(at)]
 
 
 def _commented_header(
@@ -109,8 +149,8 @@ def _detect_encoding(source: str, raw: bytes, notes: Notes) -> str:
     even, odd = opening[::2].count(0), opening[1::2].count(0)
     if max(even, odd) > len(opening) / 4 > 4 * min(even, odd):
         return "UTF-16-BE" if even > odd else "UTF-16-LE"
-    if b"\0" in raw or raw.startswith((b"%PDF", b"\x1f\x8b")):
-        raise InputError(f"{source} is not text or an .xlsx workbook. Save the table as CSV.")
+    if b"\0" in raw or raw.startswith(b"%PDF"):
+        raise InputError(f"{source} is not text, a workbook or an R file. Save the table as CSV.")
     if _decodes(raw, "UTF-8"):
         return "UTF-8"
     guess = "Windows-1252" if _decodes(raw, "Windows-1252") else "Latin-1"

@@ -4,102 +4,219 @@ import calendar
 import datetime
 import math
 import re
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcycles._errors import InputError
-from jaxcycles.data._reader._messages import Notes, option, quoted
-from jaxcycles.data._reader._table import Table
-from jaxcycles.data._reader._vocabulary import DATE, is_called
+from jaxcycles.data._clock import DAYS_IN
+from jaxcycles.data._reader._advice import Fix
+from jaxcycles.data._reader._messages import Notes, quoted
+from jaxcycles.data._reader._options import Options
+from jaxcycles.data._reader._table import TEXT, Table
+from jaxcycles.data._reader._vocabulary import DATE, as_year, counted_time, is_called, time_unit
 from jaxcycles.data._seasons import MONTH_NUMBERS, season_words, time_of_year, words
 
-_CLOCK = r"(?:[ T]+\d{1,2}[:.]\d\d.*)?"
+# Dates are one census until this long a pause, as long as the census is no longer than this.
+_PAUSE, LONGEST_CENSUS = 25 / 365, 62 / 365
+
+_DIGIT = re.compile(r"\d")
+# Darwin Core writes a visit of several days as its first and last, with a slash between.
+_CLOCK = r"([ T]+\d{1,2}[:.]\d\d.*|/[-\d]+)?"
+_TIME_OF_DAY = re.compile(r"[ T]+(\d+)[:.](\d\d)[\d:. ]*(?:([apAP])\.?[mM])?")
+_ISO_WEEK = re.compile(r"(\d{4})-?W(\d\d?)")
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?){_CLOCK}")
 _YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)[-/.](\d{{4}}){_CLOCK}")
 _YEAR_MONTH = re.compile(r"(?P<year>\d{4})[-/](?P<month>\d\d?)|(?P<m>\d\d?)[-/](?P<y>\d{4})")
 _TWO_YEARS = re.compile(r"(\d{4}) ?[-/\u2013] ?(\d\d|\d{4})")
 _COMPACT = re.compile(r"(1[5-9]\d\d|2[01]\d\d)(0[1-9]|1[0-2])(\d\d)?")
 _DECIMAL = re.compile(r"-?\d{1,15}([.,]\d*)?([eE][-+]?\d)?|\d[.,]\d+[eE]\+?0\d")
-_SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
+_SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
 
 
 class Moment(NamedTuple):
-    """A year (NaN if unreadable), with the fraction of it or the season's name where given."""
+    """A year (NaN if unreadable), with the fraction of it or the season's name where given.
+
+    `at` is the number as written, or for a date its day, counted from the year 1.
+    """
 
     year: float = math.nan
     fraction: float = math.nan
     season: str = ""
+    at: float = math.nan
 
 
-class Times(NamedTuple):
-    """Each row's `Moment`. `dated` says that the fractions come from calendar dates."""
+@dataclass(frozen=True)
+class Times:
+    """Each row's `Moment`.
+
+    Attributes:
+        dated: whether they come from calendar dates.
+        unit: the unit of plain numbers, if their heading or their cells name one.
+        winters: whether each year is written as two, as in 2010/11.
+    """
 
     year: np.ndarray
     fraction: np.ndarray
     season: np.ndarray
-    dated: bool
+    at: np.ndarray
+    dated: bool = False
+    unit: str | None = None
+    winters: bool = False
+
+    @classmethod
+    def of(cls, moments: Sequence[Moment], codes: np.ndarray, **kind: Any) -> "Times":
+        """The times of rows, each of which has the index of its moment."""
+        years, fractions, seasons, ats = zip(*moments, strict=True)
+        year, at = np.array(years, float), np.array(ats, float)
+        parts = year, np.array(fractions), np.array(seasons, object), np.where(at == at, at, year)
+        return cls(*(part[codes] for part in parts), **kind)  # type: ignore[arg-type]
 
     def keep(self, rows: np.ndarray) -> "Times":
-        return Times(self.year[rows], self.fraction[rows], self.season[rows], self.dated)
+        parts = {name: getattr(self, name)[rows] for name in Moment._fields}
+        return replace(self, **parts)
+
+    @cached_property
+    def calendar(self) -> bool:
+        """Whether these are dates or calendar years, and not a count from some start."""
+        in_range = np.nanmin(self.year) >= 1000 and np.nanmax(self.year) < 2200
+        return self.dated or bool(in_range and self.unit in (None, "year"))
+
+    @cached_property
+    def has_seasons(self) -> bool:
+        """Whether the times say more than the year."""
+        return bool((self.fraction > 0).any() or self.season.any())
+
+    @cached_property
+    def scattered(self) -> bool:
+        """Whether decimal years fall at new times each year, and not at a few fixed ones."""
+        fractions = len(np.unique(self.fraction))
+        return (
+            not self.dated
+            and fractions > 3
+            and 2 * fractions > len(np.unique(self.at)) + 1
+            and np.ptp(self.year) > 1
+        )
+
+    @property
+    def drawn_out(self) -> bool:
+        """Whether `scattered` times do not even gather into censuses."""
+        if not self.scattered:
+            return False
+        _, long, over_new_year = censuses(np.unique(self.fraction))
+        return long or over_new_year or not self.calendar
 
 
-def read_times(table: Table, column: int, date_format: str | None, notes: Notes) -> Times:
+def censuses(fractions: np.ndarray) -> tuple[np.ndarray, bool, bool]:
+    """The census of each rising time of year; whether one is too long; whether one spans years."""
+    groups = np.cumsum(np.diff(fractions, prepend=fractions[0]) > _PAUSE)
+    lengths = fractions - fractions[np.searchsorted(groups, groups)]
+    return groups, lengths.max() > LONGEST_CENSUS, fractions[0] + 1 - fractions[-1] < _PAUSE
+
+
+def as_dates(times: Times) -> Times | None:
+    """Decimal years as dates; None for whole years."""
+    if not (times.fraction > 0).any():
+        return None
+    first = datetime.date(int(times.year.min()), 1, 1)
+    days = first.toordinal() + np.round((times.at - first.year) * DAYS_IN["year"])
+    return replace(times, at=days, dated=True)
+
+
+def read_times(table: Table, column: int, options: Options, notes: Notes) -> Times:
     """The time of each row. The column as a whole settles how its cells are read."""
     codes, texts = table.distinct(column)
-    parse, dated = _parser(table, column, date_format, notes)
+    parse, kind = _parser(table, column, options, notes)
     moments = []
     for text in texts:
         try:
             moments.append(parse(text))
         except (ValueError, OverflowError, re.error):
             moments.append(Moment())
-    years, fractions, seasons = zip(*moments, strict=True)
-    named = np.array(seasons, dtype=object)[codes]
-    return Times(np.array(years, float)[codes], np.array(fractions)[codes], named, dated)
+    return Times.of(moments, codes, **kind)
+
+
+def times_in_headings(table: Table, columns: list[int], options: Options, notes: Notes) -> Times:
+    """The time of each of the columns of a wide table."""
+    names = [str(as_year(table.names[at]) or table.names[at]) for at in columns]
+    lines = np.array(columns) + 1
+    headings = Table(table.source, ["headings"], [np.array(names, TEXT)], lines, "column")
+    times = read_times(headings, 0, options, notes)
+    if np.isnan(times.year).any():
+        raise unreadable_time(headings, int(np.isnan(times.year).argmax()), 0)
+    return times
 
 
 def _parser(
-    table: Table, column: int, date_format: str | None, notes: Notes
-) -> tuple[Callable[[str], Moment], bool]:
-    """The function that reads a cell of this column, and whether the column holds dates."""
-    if date_format:
-        return lambda text: _on(datetime.datetime.strptime(text, date_format)), True
-    name = quoted(table.name(column))
-    texts = [text for text in table.distinct(column)[1] if re.search(r"\d", text)]
+    table: Table, column: int, options: Options, notes: Notes
+) -> tuple[Callable[[str], Moment], dict[str, Any]]:
+    """The function that reads a cell of this column, and the kind of `Times` that it holds."""
+    dated = {"dated": True}
+    if date_format := options.date_format:
+        return lambda text: _formatted(text, date_format), dated
+    name, unit = quoted(table.name(column)), time_unit(table.names[column])
+    texts = [text for text in table.distinct(column)[1] if _DIGIT.search(text)]
     if not texts:
-        return lambda text: Moment(), False
+        return lambda text: Moment(), {}
     if all(_COMPACT.fullmatch(text) for text in texts):
-        return lambda text: _date(text[:4], text[4:6], text[6:] or 15), True
-    spans = [_TWO_YEARS.fullmatch(text) for text in texts]
+        return lambda text: _date(text[:4], text[4:6], text[6:] or 15), dated
+    spans = (_TWO_YEARS.fullmatch(text) for text in texts)
     if all(span and (int(span[1]) + 1) % 100 == int(span[2]) % 100 for span in spans):
         notes.add(f"A span of two years in {name}, as {quoted(texts[0])}, counts as the first.")
-        return lambda text: Moment(int(text[:4])), False
-    if all(re.fullmatch(r"[12][,. ]\d{3}", text) for text in texts):
-        return lambda text: Moment(int(re.sub(r"[,. ]", "", text))), False
-    if is_called(name, DATE) and all(re.fullmatch(r"[1-6]\d{4}(\.\d+)?", x) for x in texts):
-        notes.warn(f"The numbers in {name} were read as a spreadsheet's days since 1900.")
-        return lambda text: _on(_SPREADSHEET_EPOCH + datetime.timedelta(float(text))), True
-    if 2 * sum(bool(_DECIMAL.fullmatch(text)) for text in texts) >= len(texts):
-        return _decimal_year, False
+        return lambda text: Moment(int(text[:4])), {"winters": True}
+    if unit in (None, "year"):
+        if all(re.fullmatch(r"[12][,. ]\d{3}", text) for text in texts):
+            return lambda text: Moment(int(re.sub(r"[,. ]", "", text))), {"unit": unit}
+        if is_called(name, DATE) and all(re.fullmatch(r"[1-6]\d{4}(\.\d+)?", x) for x in texts):
+            notes.warn(f"The numbers in {name} were read as a spreadsheet's days since 1900.")
+            return lambda text: on(_SPREADSHEET_EPOCH + datetime.timedelta(float(text))), dated
+    sample = texts[:: len(texts) // 1000 + 1]
+    if 2 * sum(bool(_DECIMAL.fullmatch(text)) for text in sample) >= len(sample):
+        return _decimal_year, {"unit": unit}
+    if len(units := {(counted_time(text) or [None])[0] for text in sample} - {None}) == 1:
+        return _counted, {"unit": units.pop()}
     day_first = _day_first(table, column)
-    return lambda text: _written_date(text, day_first), True
+    return lambda text: _written_date(text, day_first), dated
 
 
 def _decimal_year(text: str) -> Moment:
     if not _DECIMAL.fullmatch(text):
         return Moment()
-    year, fraction = divmod(round(float(text.replace(",", ".")), 6), 1)
-    return Moment(year, round(fraction, 3) if fraction < 0.999 else 0.999)
+    number = round(float(text.replace(",", ".")), 6)
+    year, fraction = divmod(number, 1)
+    return Moment(year, round(fraction, 3) if fraction < 0.999 else 0.999, at=number)
 
 
-def _on(date: datetime.date) -> Moment:
-    return Moment(date.year, (date.timetuple().tm_yday - 0.5) / (365 + calendar.isleap(date.year)))
+def _counted(text: str) -> Moment:
+    return _decimal_year(f"{found[1]:f}") if (found := counted_time(text)) else Moment()
 
 
-def _date(year: str, month: str | int, day: str | int) -> Moment:
-    return _on(datetime.date(int(year), int(month), int(day)))
+def on(date: datetime.date) -> Moment:
+    """The moment of a date, with its time of day if it has one."""
+    day = date.toordinal()
+    of_year = day - datetime.date(date.year, 1, 1).toordinal() + 0.5
+    clock = (date.hour + date.minute / 60) / 24 if isinstance(date, datetime.datetime) else 0
+    return Moment(date.year, of_year / (365 + calendar.isleap(date.year)), at=day + clock)
+
+
+def _date(year: str, month: str | int, day: str | int, clock: str | None = None) -> Moment:
+    moment = on(datetime.date(int(year), int(month), int(day)))
+    if clock and (match := _TIME_OF_DAY.match(clock)):
+        hour = int(match[1]) if not match[3] else int(match[1]) % 12 + 12 * (match[3] in "pP")
+        return moment._replace(at=moment.at + min(hour + int(match[2]) / 60, 23.99) / 24)
+    return moment
+
+
+def _formatted(text: str, date_format: str) -> Moment:
+    date = datetime.datetime.strptime(text, date_format)
+    # strptime takes 65 for 2065, and nothing has been counted then.
+    if "%y" in date_format and date.year > datetime.date.today().year:
+        date = date.replace(year=date.year - 100)
+    return on(date)
 
 
 def _written_date(text: str, day_first: bool) -> Moment:
@@ -107,9 +224,11 @@ def _written_date(text: str, day_first: bool) -> Moment:
         return _date(*match.groups())
     if match := _YEAR_LAST.fullmatch(text):
         day, month = match.group(1, 3) if day_first else match.group(3, 1)
-        return _date(match[4], month, day)
+        return _date(match[4], month, day, match[5])
     if match := _YEAR_MONTH.fullmatch(text):
         return _date(match["year"] or match["y"], match["month"] or match["m"], 15)
+    if match := _ISO_WEEK.fullmatch(text):
+        return on(datetime.date.fromisocalendar(int(match[1]), int(match[2]), 4))
     parts = [word for word in words(text) if word not in ("st", "nd", "rd", "th", "of", "mid")]
     years = [word for word in parts if word.isdigit() and len(word) == 4]
     days = [word for word in parts if word.isdigit() and len(word) < 3]
@@ -133,13 +252,28 @@ def _day_first(table: Table, column: int) -> bool:
         return False
     for at, date in dates.items():
         if date[2] != "." and int(date[1]) != int(date[3]):
-            formats = (option("date_format", date[2].join(x)) for x in (_DMY, _MDY))
-            problem = f"may have the day or the month first. Pass {' or '.join(formats)}."
-            raise table.error((codes == at).argmax(), column, problem)
+            problem = "may have the day or the month first."
+            raise table.error((codes == at).argmax(), column, problem, *_formats(date[0]))
     return True
 
 
-_DMY, _MDY = ("%d", "%m", "%Y"), ("%m", "%d", "%Y")
+def _formats(text: str) -> list[Fix]:
+    """The formats that one date fits, of those that people use."""
+    parts = re.fullmatch(r"(\w+)(\W+)(\w+)(?:(\W+)(\w+))?([ T].*)?", text)
+    if not parts:
+        return []
+    first, second = parts[2], parts[4] or ""
+    orders = ("dmY", "mdY", "dmy", "mdy", "ymd", "dby", "bdy") if second else ("by", "my")
+    clock = (parts[6] or "")[:1] + ":".join(["%H", "%M", "%S"][: text.count(":") + 1])
+    fixes = []
+    for order in orders:
+        fields = [f"%{field}" for field in order]
+        form = fields[0] + first + second.join(fields[1:]) + clock * bool(parts[6])
+        with suppress(ValueError, re.error):
+            datetime.datetime.strptime(text, form)
+            lead = {"d": "day", "y": "year"}.get(order[0], "month")
+            fixes.append(Fix(f"If the {lead} comes first, pass {{}}.", {"date_format": form}))
+    return fixes
 
 
 def check_years(table: Table, column: int, years: np.ndarray) -> None:
@@ -157,7 +291,10 @@ def unreadable_time(table: Table, row: int, column: int) -> InputError:
     """The error for a record whose time cannot be read."""
     if not table.cell(row, column):
         return table.error(row, column, "leaves a record without its year. Fill it in.")
-    fix = option("date_format", "%d/%m/%y")
     return table.error(
-        row, column, f"is not a year or a date. Correct it, or give the format, as in {fix}."
+        row,
+        column,
+        "is not a year or a date.",
+        *_formats(table.cell(row, column)),
+        otherwise="Correct it, for example to the form 2001-05-31.",
     )

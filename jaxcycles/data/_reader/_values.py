@@ -1,4 +1,4 @@
-"""Abundances, efforts and covariates, and what is wrong with them: logs, codes, totals, copies."""
+"""Abundances, efforts and covariates, and what is wrong with them: logs, codes and totals."""
 
 import math
 from collections.abc import Sequence
@@ -7,18 +7,21 @@ import numpy as np
 
 from jaxcycles._errors import InputError
 from jaxcycles.data._reader import _vocabulary as vocabulary
+from jaxcycles.data._reader._advice import Fix, Unsettled
 from jaxcycles.data._reader._layout import Layout
-from jaxcycles.data._reader._messages import Notes, option, quoted
+from jaxcycles.data._reader._messages import Notes, listed, option, quoted
 from jaxcycles.data._reader._numbers import Numbers
 from jaxcycles.data._reader._table import Table
 
 _BASES = {"e": math.e, "true": math.e, "ln": math.e, "10": 10.0, "2": 2.0, "false": 0, "no": 0}
 _MISSING_CODES = (-99, -999, -9999, -99999, -99.9, -999.9, -99.99)
-_SAY_LOGGED = f"pass {option('logged', 'e')} for natural logs or {option('logged', 10)} for log10"
+_LOG_FIXES = [
+    Fix("For natural logs, pass {}.", {"logged": "e"}),
+    Fix("For log10, pass {}.", {"logged": 10}),
+]
+SAY_LOGGED = f"pass {option('logged', 'e')} for natural logs or {option('logged', 10)} for log10"
 # A total may have been summed before its parts were rounded.
 _ROUNDING = 2e-3
-# Short or sparse records can be equal by chance.
-_DISTINCT_IN_A_COPY = 5
 
 
 def log_base(logged: object) -> float | None:
@@ -37,11 +40,91 @@ def _first(table: Table, columns: Sequence[int], bad: np.ndarray) -> tuple[int, 
     return int(row), columns[int(at) % len(columns)]
 
 
-def read_abundance(
-    layout: Layout, base: float | None, numbers: Numbers, notes: Notes
+def read_records(
+    layout: Layout, numbers: Numbers, notes: Notes
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The abundances and efforts, of shape (rows, abundance columns).
+
+    A count of another species is a zero of this one.
+    """
+    table, wanted, options = layout.table, layout.wanted, layout.options
+    abundance = np.zeros((len(table), max(len(layout.abundance), 1)))
+    for at, column in enumerate(layout.abundance if not wanted.all() else []):
+        abundance[table.matching(column, numbers.is_missing), at] = np.nan
+    own = table.keep(wanted)
+    if not len(own):
+        raise InputError(f"{table.source} has no record that passes the filters.")
+    if layout.abundance:
+        abundance[wanted] = _abundances(
+            own, layout.abundance, log_base(options.logged), numbers, notes
+        )
+    else:
+        abundance[wanted, 0] = _captures(own, layout, numbers, notes)
+    if options.fills_zeros and options.companions:
+        seen = [~table.matching(table.find(x), numbers.is_missing) for x in options.companions]
+        blank = np.column_stack([table.matching(at, _is_blank) for at in layout.abundance])
+        abundance[zeros := blank & np.any(seen, axis=0)[:, None]] = 0
+        notes.add(f"Empty cells beside a count of another species are zeros: {zeros.sum()}.")
+    return _with_effort(layout, abundance, numbers, notes) if layout.effort else (abundance, None)
+
+
+def _is_blank(text: str) -> bool:
+    return not text
+
+
+def blank_cells(layout: Layout) -> np.ndarray:
+    """The cells of a wide table that are left empty, which is to have no record."""
+    if layout.wide is None:
+        return np.zeros((1, 1), bool)
+    return np.column_stack([layout.table.matching(at, _is_blank) for at in layout.abundance])
+
+
+def _captures(table: Table, layout: Layout, numbers: Numbers, notes: Notes) -> np.ndarray:
+    """How many animals each row of a log stands for: one, unless it records an absence."""
+    caught = np.ones(len(table))
+    notes.add("Each row is one capture.")
+    for column, name in enumerate(table.names):
+        if vocabulary.fold(name) == "occurrencestatus":
+            caught[absent := table.matching(column, lambda x: x.casefold() == "absent")] = 0
+            if absent.any():
+                notes.add(f"Rows that say absent count as none: {table.places(absent)}.")
+    for column, name in enumerate(table.names):
+        if column in (*layout.effort, *layout.covariates.values(), *layout.census_columns):
+            continue
+        if vocabulary.is_called(name, vocabulary.SPECIES):
+            _check_species(table.keep(caught > 0), column, layout, numbers, notes)
+        elif vocabulary.is_called(name, vocabulary.ABUNDANCE - {"number", "pop", "population"}):
+            other = table.matching(
+                column, lambda x: vocabulary.is_value(x) and x not in ("1", "1.0")
+            )
+            if (other := other & (caught > 0)).any():
+                notes.warn(
+                    f"Each row counts as one, though {quoted(name)} is not 1 on "
+                    f"{table.places(other)}. To add it up, pass {option('abundance', name)} too."
+                )
+    return caught
+
+
+def _check_species(
+    table: Table, column: int, layout: Layout, numbers: Numbers, notes: Notes
+) -> None:
+    if any(vocabulary.is_called(name, vocabulary.SPECIES) for name in layout.options.where):
+        return
+    kinds = {x.casefold(): x for x in table.distinct(column)[1] if not numbers.is_missing(x)}
+    unnamed = table.matching(column, numbers.is_missing)
+    if kinds and (len(kinds) > 1 or unnamed.any()):
+        name, names = table.name(column), list(kinds.values())
+        empty = f", and rows with none ({table.places(unnamed)})" * bool(unnamed.any())
+        notes.warn(
+            f"Every row was counted, whatever its {quoted(name)}: {listed(names, most=5)}{empty}. "
+            f"To count one, pass for example {option('where', {name: names[0]})}."
+        )
+
+
+def _abundances(
+    table: Table, columns: Sequence[int], base: float | None, numbers: Numbers, notes: Notes
 ) -> np.ndarray:
-    """The abundances, of shape (rows, abundance columns), on their natural scale."""
-    table, columns = layout.table, layout.abundance
+    """The values of these columns, on their natural scale."""
     values = np.column_stack([numbers.read(table, column, logs=bool(base)) for column in columns])
     count = int((~np.isnan(values)).sum())
     if not count:
@@ -50,18 +133,21 @@ def read_abundance(
     negative = coded if base or coded.any() else values < 0
     if negative.any():
         row, column = _first(table, columns, negative)
-        fix = f"Correct it, or if it is a code, pass {option('missing', [table.cell(row, column)])}"
+        codes = numbers.as_missing(table, negative[:, columns.index(column)], column)
+        problem = "is negative, which no abundance is."
+        fixes = [Fix("Correct it, or if it is a code, pass {}.", codes)]
         if base is None and not coded.any():
-            fix += f". If the values are logs, {_SAY_LOGGED}"
+            fixes += _LOG_FIXES
             if len(np.unique(values[negative])) > 1 and np.nanmax(values) < 30:
-                fix = f"So are {negative.sum()} of the {count} values: they look like logs. "
-                fix += f"If they are, {_SAY_LOGGED}"
-        raise table.error(row, column, f"is negative, which no abundance is. {fix}.")
+                problem += f" So are {negative.sum()} of the {count} values: they look like logs."
+                fixes = _LOG_FIXES
+        raise table.error(row, column, problem, *fixes, otherwise="Correct it.")
     named_log = [at for at in columns if vocabulary.mentions(table.names[at], vocabulary.LOG)]
     if base is None and named_log:
-        raise InputError(
-            f"{table.source}: by its name, {quoted(table.name(named_log[0]))} holds logs. If so, "
-            f"{_SAY_LOGGED}. If not, pass {option('logged', 'no')}."
+        raise Unsettled(
+            f"{table.source}: by its name, {quoted(table.name(named_log[0]))} holds logs.",
+            [*_LOG_FIXES, Fix("If they are not logs, pass {}.", {"logged": "no"})],
+            column=named_log[0],
         )
     if not base:
         return values + 0.0  # which turns -0 into 0
@@ -76,7 +162,7 @@ def read_abundance(
     return base**values
 
 
-def read_effort(
+def _with_effort(
     layout: Layout, abundance: np.ndarray, numbers: Numbers, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray]:
     """The abundances and their efforts. Nothing caught with no effort is missing, not zero."""
@@ -85,8 +171,9 @@ def read_effort(
     effort = np.broadcast_to(effort, abundance.shape)
     if (bad := effort < 0).any():
         row, column = _first(table, columns, bad)
-        fix = option("missing", [table.cell(row, column)])
-        raise table.error(row, column, f"is a negative effort. Correct it, or pass {fix}.")
+        codes = numbers.as_missing(table, bad[:, columns.index(column)], column)
+        fix = Fix("Correct it, or pass {}.", codes)
+        raise table.error(row, column, "is a negative effort.", fix, otherwise="Correct it.")
     if (bad := (effort == 0) & (abundance > 0)).any():
         raise table.error(
             *_first(table, columns, bad), "is no effort, yet there is a catch. Correct one of them."
@@ -141,15 +228,3 @@ def hidden_summary(values: np.ndarray) -> tuple[int, str] | None:
         if matches.sum() == 1:
             return int(matches.argmax()), kind
     return None
-
-
-def copied_sites(values: np.ndarray) -> list[tuple[int, int]]:
-    """Pairs of sites (the middle axis) with the same whole record, the earlier site first."""
-    records = values.swapaxes(0, 1).reshape(values.shape[1], -1)
-    distinct = 1 + (np.diff(np.sort(records), axis=1) > 0).sum(axis=1)
-    first_with: dict[bytes, int] = {}
-    pairs = (
-        (first_with.setdefault(records[at].tobytes(), at), at)
-        for at in np.flatnonzero(distinct >= _DISTINCT_IN_A_COPY).tolist()
-    )
-    return [(first, at) for first, at in pairs if first != at]

@@ -13,24 +13,53 @@ def _set(text: str) -> frozenset[str]:
 YEAR = _set("year years yr yyyy annee an jahr ar aar vuosi ano anno jaar rok")
 DATE = _set("date dates datum dato fecha time datetime timestamp t")
 MONTH = _set("month months mon mois monat mes maned manad kuukausi")
+DAY = _set("day dd dy jour dag paiva dia")
+DAY_OF_YEAR = _set("doy dayofyear yday jday julian julianday startdayofyear")
+WEEK = _set("week wk isoweek weekofyear weeknumber semaine woche uke vecka viikko semana")
+VISIT = _set("session sessions visit round period occasion census survey trip quarter")
+TIME_UNITS = {
+    "year": YEAR - {"an"},
+    "month": MONTH | {"mo"},
+    "week": WEEK | {"weeks", "wks"},
+    "day": DAY | DAY_OF_YEAR | {"days", "jours", "tage"},
+    "hour": _set("hour hours hr hrs"),
+    "generation": _set("generation generations gen"),
+}
 SEASON = MONTH | _set("season seasons seas saison sesong sasong jahreszeit estacion")
 SITE = _set(
     "site sites sector sect secteur plot area region location locality loc station grid transect "
     "quadrat patch colony island lokalitet standort sitio alue"
 )
+# Darwin Core's, and the like, which give way to a plainer name.
+SITE_CODE = _set("locationid siteid plotid gridid stationid")
 ABUNDANCE = _set(
     "n nt abundance abondance count counts density dens pop population popsize number numbers "
-    "captures caught catch individuals"
+    "captures caught catch individuals individualcount organismquantity"
 )
 EFFORT = _set("effort trapnights trapnight trapdays traps ntraps nights tn")
 ROW_NUMBER = _set("id row rownames index unnamed record")
-GROUP = _set("species sp spp taxon sex age stage espece art variable")
+GROUP = _set(
+    "species sp spp taxon sex age stage espece art variable speciesid taxonid scientific "
+    "scientificname vernacular genus instar laji"
+)
+SPECIES = _set(
+    "species sp spp taxon espece art laji speciesid taxonid scientific scientificname vernacular "
+    "common commonname"
+)
+# What is measured on an animal, and what is measured beside a count.
+TRAIT = _set("mass weight wgt wt length hindfoot hfl tag ring age sex")
+BESIDE = TRAIT | _set(
+    "temp temperature snow rain rainfall precip precipitation wind nao enso ndvi mast lat latitude "
+    "lon long longitude elevation altitude depth se sd cv ci lcl ucl lower upper error var "
+    "variance time"
+)
+UNITS = _set("unit units unitofmeasure measurementunit organismquantitytype unite enhet")
 TOTAL = _set("total totals totalt totaux tot subtotal sum summe summa gesamt yhteensa")
 SUMMARY = TOTAL | _set("mean average avg median moyenne all allsites overall pooled")
 LOG = _set("log logs ln logged logn lnn lognt lnnt logdensity logabundance logcount")
 _QUALIFIERS = _set(
     "id name code no nr of the grand all sites regional "
-    "sampling sample survey census trapping study"
+    "sampling sample survey census trapping study event capture"
 )
 
 MISSING = _set(
@@ -65,9 +94,40 @@ def mentions(name: str, vocabulary: frozenset[str]) -> bool:
     return not vocabulary.isdisjoint(words(name))
 
 
+def has_a_role(name: str) -> bool:
+    """Whether a heading is one that the reader might use unasked."""
+    roles = DATE | SEASON | SITE | SITE_CODE | ABUNDANCE | EFFORT | SPECIES | UNITS
+    return is_called(name, roles | {"occurrencestatus"}) or time_unit(name) is not None
+
+
+def time_unit(name: str) -> str | None:
+    """The unit of time that a heading names, as "time (days)" and "week" do."""
+    found = words(name)
+    if is_called(name, YEAR) or "per" in found:
+        return "year" if is_called(name, YEAR) else None
+    # The unit of "day of year" is its first.
+    units = (unit for word in found for unit, names in TIME_UNITS.items() if word in names)
+    short = (
+        {"d": "day", "h": "hour"}.get(found[-1]) if len(found) == 2 and found[0] in DATE else None
+    )
+    return next(units, short)
+
+
 def is_value(cell: str) -> bool:
     """Whether a cell looks like a number or a date."""
     return bool(NUMBER.fullmatch(cell.strip()) or DATE_LIKE.fullmatch(cell.strip()))
+
+
+def counted_time(cell: str) -> tuple[str, float] | None:
+    """The unit and the number in "day 12" or "Week_3"."""
+    match = re.fullmatch(r"([^\W\d_]+)[ _.]?(\d+(?:\.\d+)?)", cell.strip())
+    unit = match and time_unit(match[1])
+    return (unit, float(match[2])) if match and unit else None
+
+
+def is_time_heading(cell: str) -> bool:
+    """Whether a heading is a date, or a time such as "day 12"."""
+    return bool(DATE_LIKE.fullmatch(cell.strip()) or counted_time(cell))
 
 
 def as_year(cell: str) -> int | None:
