@@ -4,7 +4,8 @@
 
 `pandas.read_csv` is told the format and only parses. "pandas to a cube" adds the pivot that makes
 years by sites by seasons, but still detects and checks nothing. Each reading runs in a new
-process, whose growth in peak memory is measured.
+process, whose growth in peak memory is measured. A log of a million captures is then read with
+`count_rows`, beside pandas' reading and counting.
 """
 
 import argparse
@@ -24,7 +25,7 @@ from jaxcycles import InputError
 from jaxcycles.data import read_panel
 
 KEYS = ["year", "site", "season"]
-YEARS = 50
+YEARS, CAPTURES = 50, 1_000_000
 
 
 def write(path: Path, cells: int) -> float:
@@ -48,7 +49,37 @@ def with_pivot(path: Path) -> float:
     return float(pd.read_csv(path).set_index(KEYS)["density"].unstack(KEYS[1:]).to_numpy().sum())
 
 
+def write_log(path: Path, rows: int) -> float:
+    """Write a trapping log, a row for each capture, and return how many are of voles."""
+    rng = np.random.default_rng(0)
+    nights = [f"{1970 + k // 2}-0{5 + 4 * (k % 2)}-1{day}" for k in range(100) for day in range(3)]
+    log = pd.DataFrame(
+        {
+            "tag": np.arange(rows),
+            "date": np.sort(rng.choice(nights, rows)),
+            "grid": rng.choice([f"G{k}" for k in range(40)], rows),
+            "species": rng.choice(["vole", "shrew", "mouse"], rows),
+            "sex": rng.choice(["F", "M"], rows),
+            "mass": rng.normal(30, 5, rows).round(1),
+        }
+    )
+    log.to_csv(path, index=False)
+    return float((log["species"] == "vole").sum())
+
+
+def with_count_rows(path: Path) -> float:
+    return float(read_panel(path, count_rows=True, where={"species": "vole"}).abundance.sum())
+
+
+def with_groupby(path: Path) -> float:
+    log = pd.read_csv(path, usecols=["date", "grid", "species"])
+    voles = log[log["species"] == "vole"]
+    months = pd.to_datetime(voles["date"], format="%Y-%m-%d").dt.to_period("M")
+    return float(voles.groupby([months, "grid"]).size().unstack(fill_value=0).to_numpy().sum())
+
+
 READERS = {"read_panel": with_jaxcycles, "read_csv": with_read_csv, "pandas to a cube": with_pivot}
+COUNTERS = {"count_rows": with_count_rows, "pandas, counting": with_groupby}
 
 
 def peak_bytes() -> int:
@@ -62,7 +93,7 @@ def peak_bytes() -> int:
 def measure(reader: str, path: Path) -> tuple[float, int, float]:
     """CPU seconds, bytes, and the sum that was read."""
     before, begun = peak_bytes(), time.process_time()
-    total = READERS[reader](path)
+    total = (READERS | COUNTERS)[reader](path)
     return time.process_time() - begun, peak_bytes() - before, total
 
 
@@ -96,10 +127,16 @@ def main() -> None:
                 np.testing.assert_allclose(total, expected)
                 per_cell = {"ns_a_cell": 1e9 * seconds / cells, "bytes_a_cell": memory / cells}
                 rows.append({"cells": cells, "reader": reader, "seconds": seconds} | per_cell)
+        expected, log = write_log(path, CAPTURES), []
+        for reader in COUNTERS:
+            seconds, memory, total = pool.submit(measure, reader, path).result()
+            assert total == expected
+            log.append({"reader": reader, "seconds": seconds, "megabytes": memory / 1e6})
         refusal = refusal_seconds(path)
     print(pd.DataFrame(rows).round(3).to_string(index=False))
+    print(f"A log of {CAPTURES:,} captures:\n{pd.DataFrame(log).round(2).to_string(index=False)}")
     print(f"A file of 20,000,000 cells is refused in {refusal:.2f} s.")
-    save("reading", {"readings": rows, "refusal_seconds": refusal})
+    save("reading", {"readings": rows, "log": log, "refusal_seconds": refusal})
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _REPORTED = (
     *("values", "zeros", "sum", "sites", "missing", "name", "census", "years", "density"),
     *("acf_period", "spectral_period", "amplitude", "s_index", "synchrony", "growth"),
-    *("autocorrelation", "partial_autocorrelation", "peak_above", "phases"),
+    *("autocorrelation", "partial_autocorrelation", "peak_above", "phases", "time_unit"),
 )
 
 

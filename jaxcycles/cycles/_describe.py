@@ -15,7 +15,10 @@ from jaxcycles.cycles import _series
 from jaxcycles.cycles._description import Description
 from jaxcycles.cycles._phases import phase_codes
 from jaxcycles.cycles._synchrony import synchrony
+from jaxcycles.cycles._uneven import shortest_period, uneven_period
+from jaxcycles.data._clock import Clock
 from jaxcycles.data._panel import Panel, as_floats
+from jaxcycles.data._steps import at_own_step, counted_rows, usual_interval
 from jaxcycles.models._phases import PHASES
 from jaxcycles.simulation import Simulation
 
@@ -37,7 +40,8 @@ def describe(
     Args:
         data: a panel, whose mean over sites is described; or a simulation, or an array of
             densities with years last, of which every series is described.
-        census: the panel's season that stands for the year; by default the last.
+        census: the panel's season that stands for the year; by default the last that is more
+            than a stray visit.
         name: the simulation's quantity to describe; by default the first.
         peak_above: the density above which a year is a Peak; by default the series' mean.
     """
@@ -59,15 +63,55 @@ def describe(
 
 
 def _describe_panel(panel: Panel, census: str | None, peak_above: float | None) -> Description:
-    season = panel.census_index(census)
-    density = panel.density[:, :, season].T
-    counted = np.flatnonzero(~np.isnan(density).all(axis=0))
+    census = panel.seasons[season := panel.census_index(census)]
+    stepped = at_own_step(panel, census)
+    clock, counted = stepped.clock, counted_rows(stepped, census)
     if not len(counted):
-        raise InputError(f'There are no values in the season "{panel.seasons[season]}".')
-    span = slice(counted[0], counted[-1] + 1)
+        raise InputError(f'There are no values in the season "{census}".')
+    uneven = clock.irregular or (len(counted) > 3 and usual_interval(counted) > 1)
+    rows = counted if clock.irregular else slice(counted[0], counted[-1] + 1)
     name = panel.name if panel.effort is None else f"{panel.name} per unit of effort"
-    described = _describe(density[:, span], panel.years[span], name, peak_above)
-    return replace(described, panel=panel, census=panel.seasons[season], **_counts(panel.abundance))
+    found = _describe(stepped.density[rows, :, season].T, stepped.times[rows], name, peak_above)
+    found = replace(
+        found,
+        panel=panel,
+        census=census,
+        clock=clock,
+        acf_period=found.acf_period * clock.step * (not _only_decays(found)),
+        spectral_period=found.spectral_period * clock.step,
+        **_counts(panel.abundance[panel._shown_rows()]),
+    )
+    if uneven:
+        return _at_uneven_times(found, clock)
+    if stepped is not panel:
+        note = f"Counts are {clock.span(1)} apart, so no period under {clock.span(2)} can be seen."
+        return replace(found, notes=(*found.notes, note))
+    return found
+
+
+def _only_decays(found: Description) -> bool:
+    """Whether the ACF rule took lag 2 on the way down from lag 1, as it does for any trend."""
+    return bool(found.acf_period == 2 and found.autocorrelation[1] > found.autocorrelation[2] > 0)
+
+
+def _at_uneven_times(found: Description, clock: Clock) -> Description:
+    """With the period from the times themselves, and nothing that needs equal steps."""
+    seen = ~np.isnan(found.log_density)
+    times = found.years[seen].astype(float)
+    shortest = shortest_period(times) if len(times) > 1 else 2 * clock.step
+    note = (
+        "The times are uneven, so the period is from a Lomb-Scargle periodogram. None under "
+        f"{clock.span(shortest / clock.step)} can be seen."
+    )
+    changes: dict[str, Any] = {
+        "spectral_period": np.float64(uneven_period(times, found.log_density[seen])),
+        "acf_period": np.float64(np.nan),
+        "notes": (*found.notes, note),
+    }
+    if clock.irregular:
+        stepwise = ("autocorrelation", "partial_autocorrelation", "growth_rates", "synchrony")
+        changes |= {name: np.nan * getattr(found, name) for name in stepwise}
+    return replace(found, uneven=True, **changes)
 
 
 def _describe_simulation(
@@ -119,7 +163,7 @@ def _describe(
             "periods, the amplitude and the s-index."
         )
     if not batch and (count := int((~np.isnan(results["density"])).sum())) < _SHORT:
-        notes.append(f"A series of only {count} years says little about a cycle.")
+        notes.append(f"A series of only {count} values says little about a cycle.")
     if sites > _MOST_SITES:
         notes.append(f"Synchrony is among an even sample of at most {_MOST_SITES} of the sites.")
     return Description(

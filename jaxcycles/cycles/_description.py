@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcycles._plottable import Plottable
+from jaxcycles.data._clock import Clock
 from jaxcycles.data._panel import Panel
 
 if TYPE_CHECKING:
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 _STATISTICS = ("acf_period", "spectral_period", "amplitude", "s_index", "synchrony")
 _QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _LAGS_SHOWN = 12
+_YEARS = Clock()
+_LONGEST_CYCLE = 2 / 3  # of the record
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -25,11 +28,13 @@ class Description(Plottable):
     Attributes:
         values, zeros, missing, sum: a check on the data as a whole, in every season.
         sites: how many there are.
+        years: the times of the series, in the `time_unit`.
         density: each year's mean over the sampled sites, at the `census`.
         log_density: its logarithm, with a zero counted as half the smallest positive density.
-        autocorrelation, partial_autocorrelation: of `log_density`, from lag 0.
+        autocorrelation, partial_autocorrelation: of `log_density`, from lag 0, in steps.
         significant_above: two standard errors of these, for white noise.
-        acf_period, spectral_period: in years; 0 for no cycle, NaN for too few values.
+        acf_period, spectral_period: in the `time_unit`; 0 for no cycle, NaN for too few values.
+        uneven: whether the spectrum is Lomb and Scargle's, and there is no `acf_period`.
         amplitude: the highest density over the lowest.
         s_index: the standard deviation of log10 density.
         growth_rates: shape (..., sites, years - 1), NaN where there is a zero or a gap.
@@ -64,8 +69,20 @@ class Description(Plottable):
     panel: Panel | None = None
     census: str | None = None
     replicated: bool = False
+    clock: Clock = _YEARS
+    uneven: bool = False
 
     _plotter = "description"
+
+    @property
+    def time_unit(self) -> str:
+        """The unit of the times and of the periods, such as "year" or "week"."""
+        return self.clock.unit
+
+    @property
+    def extent(self) -> str:
+        """As in "1995 to 2010" or "day 0 to day 27"."""
+        return " to ".join(self.clock.label_time(float(x)) for x in self.years[[0, -1]])
 
     @property
     def growth(self) -> dict[str, float]:
@@ -105,6 +122,7 @@ class Description(Plottable):
                 for name, own in dims.items()
             },
             {"year": self.years, "lag": np.arange(self.autocorrelation.shape[-1])},
+            {"time_unit": self.time_unit, "time_step": self.clock.step},
         )
 
     def __repr__(self) -> str:
@@ -122,26 +140,44 @@ class Description(Plottable):
         where = f", mean of {self.sites} sites" if self.sites > 1 else ""
         peaks = self.years[self.phases == "P"]
         rows = {
-            "period, ACF rule": _period(self.acf_period, "{:.0f}"),
-            "period, spectral": _period(self.spectral_period, "{:.2f}"),
+            "period, ACF rule": self._period(self.acf_period, "{:g}"),
+            "period, spectral": self._period(self.spectral_period, "{:.2f}"),
             "amplitude": f"{self.amplitude:.4g} (highest / lowest)",
             "s-index": f"{self.s_index:.3f} (SD of log10)",
         }
-        if self.acf_period == 0 and self.spectral_period > 0:
-            rows["period, ACF rule"] = "none: no lag is significant"
+        if self.uneven:
+            del rows["period, ACF rule"]
+        elif self.acf_period == 0 and self.spectral_period > 0:
+            decays = self.autocorrelation[1] > self.significant_above
+            why = "no significant trough or later peak" if decays else "no lag is significant"
+            rows["period, ACF rule"] = f"none: {why}"
         elif self.acf_period > 1.75 * self.spectral_period:
             rows["period, ACF rule"] += " (the rule can pick a multiple of the period)"
-        if self.sites > 1:
+        record = np.ptp(self.years) + self.clock.step
+        for label in rows.keys() & {"period, ACF rule", "period, spectral"}:
+            period = self.acf_period if "ACF" in label else self.spectral_period
+            if period > _LONGEST_CYCLE * record:
+                length = f"{period:.3g} {self.time_unit}s"
+                rows[label] = f"no cycle: a swing of {length} does not repeat, and may be a trend"
+        if self.sites > 1 and not self.clock.irregular:
             known = f"{self.synchrony:.3f} (mean correlation of growth rates between sites)"
             rows["synchrony"] = "too few shared years" if np.isnan(self.synchrony) else known
-        rows["growth rates"] = self._growth()
-        rows["peaks"] = f"{len(peaks)} years above {self.peak_above:.4g}"
+        if not self.clock.irregular:
+            rows["growth rates"] = self._growth()
+        counted = f"{self.time_unit}s" if self.clock.step == 1 and not self.uneven else "counts"
+        rows["peaks"] = f"{len(peaks)} {counted} above {self.peak_above:.4g}"
         if 0 < len(peaks) <= 12:
-            rows["peaks"] += f": {', '.join(map(str, peaks))}"
+            rows["peaks"] += f": {', '.join(f'{x:.12g}' for x in peaks)}"
+        first = self.clock.label_time(float(self.years[0]))
         phases = "".join(phase or "." for phase in self.phases)
-        rows["phases"] = phases[:70] + "..." * (len(phases) > 70) + f" (from {self.years[0]})"
-        title = f"The cycle{season}{where}, {self.years[0]} to {self.years[-1]}"
+        rows["phases"] = phases[:70] + "..." * (len(phases) > 70) + f" (from {first})"
+        title = f"The cycle{season}{where}, {self.extent}"
         return [title, *(f"  {label:<18}{text}" for label, text in rows.items())]
+
+    def _period(self, length: np.ndarray, form: str) -> str:
+        if np.isnan(length):
+            return "too few values"
+        return f"{form.format(length)} {self.time_unit}s" if length else "no cycle"
 
     def _growth(self) -> str:
         growth = self.growth
@@ -163,7 +199,7 @@ class Description(Plottable):
 
         return [
             f"Correlations of log density (* beyond {self.significant_above:.2f})",
-            "  lag  " + " ".join(f"{lag:6d}" for lag in lags),
+            "  lag  " + " ".join(f"{lag * self.clock.step:6.4g}" for lag in lags),
             row("ACF", self.autocorrelation),
             row("PACF", self.partial_autocorrelation),
         ]
@@ -185,12 +221,6 @@ class Description(Plottable):
                 low, median, high = values.quantile([0.05, 0.5, 0.95])
                 lines.append(f"  {label:<18}median {median:.4g}, 90% from {low:.4g} to {high:.4g}")
         return [*lines, f"  {'growth rates':<18}{self._growth()}"]
-
-
-def _period(years: np.ndarray, form: str) -> str:
-    if np.isnan(years):
-        return "too few values"
-    return f"{form.format(years)} years" if years else "no cycle"
 
 
 def _wrapped(sentences: tuple[str, ...], indent: str = "") -> list[str]:

@@ -6,7 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from jaxcycles.cycles import Description, describe, periodogram
+from jaxcycles.cycles._uneven import frequencies, lomb_scargle
 from jaxcycles.data import Panel
+from jaxcycles.data._steps import at_own_step
 from jaxcycles.plot._style import (
     BLUE,
     GREY,
@@ -21,7 +23,7 @@ from jaxcycles.plot._style import (
 )
 
 _MOST_LINES = 200
-_PERIOD_TICKS = (2, 3, 4, 5, 7, 10, 20, 50, 100, 1000)
+_PERIOD_TICKS = np.outer(10.0 ** np.arange(-6, 9), [1, 2, 3, 4, 5, 7])
 
 
 def series(
@@ -33,16 +35,19 @@ def series(
     """
     shown = panel if census is None else panel.select(seasons=census)
     name = panel.name if panel.effort is None else f"{panel.name} / effort"
-    ax = axes(ax, "Year", literal(name), size=(7.5, 3.6))
+    if len(shown.seasons) == 1:
+        shown = at_own_step(shown)
+    ax = axes(ax, shown.clock.axis, literal(name), size=(7.5, 3.6))
+    rows = shown._shown_rows()
     offsets = np.array(shown.season_times) if len(shown.seasons) > 1 else np.zeros(1)
-    time = (shown.years[:, None] + offsets).ravel()
-    by_site = shown.density.transpose(1, 0, 2).reshape(len(shown.sites), -1)
+    time = (shown.times[rows, None] + offsets).ravel()
+    by_site = shown.density[rows].transpose(1, 0, 2).reshape(len(shown.sites), -1)
     log = log and bool((by_site > 0).any())
     named = 1 < len(by_site) < len(PALETTE)
     for at, density in enumerate(by_site[:_MOST_LINES] if len(by_site) > 1 else []):
         style = {"color": PALETTE[at], "label": literal(shown.sites[at])} if named else {}
         _line(ax, time, density, log, **{"color": GREY, "alpha": 0.6, "linewidth": 0.8} | style)
-    mean = shown.pooled().density.ravel()
+    mean = shown.pooled().density[rows].ravel()
     label = f"Mean of {len(by_site)} sites"
     _line(ax, time, mean, log, color=INK if len(by_site) > 1 else BLUE, linewidth=1.6, label=label)
     _finish_series(ax, log, legend=len(by_site) > 1)
@@ -93,14 +98,19 @@ def correlogram(
     For many series, the bars are medians and the whiskers hold the middle 90%.
     """
     result = _described(result)
-    ax = axes(ax, "Lag (years)", "Partial autocorrelation" if partial else "Autocorrelation")
+    name = "Partial autocorrelation" if partial else "Autocorrelation"
+    ax = axes(ax, f"Lag ({result.time_unit}s)", name)
+    if result.clock.irregular:
+        ax.text(0.5, 0.5, "Needs evenly spaced times", ha="center", color=GREY)
+        ax.set(xticks=[], yticks=[])
+        return ax
     values = result.partial_autocorrelation if partial else result.autocorrelation
     rows = _runs(result, values)[:, 1:]
-    lags = np.arange(1, rows.shape[1] + 1)
+    lags = result.clock.step * np.arange(1, rows.shape[1] + 1)
     low, middle, high = _spread(rows)
     limit = min(np.median(_runs(result, np.asarray(result.significant_above))), 1.05)
     ax.axhspan(-limit, limit, color=GREY, alpha=0.2, linewidth=0)
-    ax.bar(lags, middle, width=0.6, color=BLUE)
+    ax.bar(lags, middle, width=0.6 * result.clock.step, color=BLUE)
     if len(rows) > 1:
         ax.vlines(lags, low, high, color=INK, linewidth=0.8)
     ax.axhline(0, color=INK, linewidth=0.8)
@@ -112,25 +122,39 @@ def correlogram(
 def spectrum(result: Description | Panel, ax: Axes | None = None) -> Axes:
     """The periodogram of log density against the period: for many series, its median and 90%."""
     result = _described(result)
-    ax = axes(ax, "Period (years)", "Power")
+    ax = axes(ax, f"Period ({result.time_unit}s)", "Power")
     logs = _runs(result, result.log_density)[: 5 * _MOST_LINES]
-    frequency, power = map(np.asarray, periodogram(logs))
-    longest = max(len(result.years), 3)
+    step, seen = result.clock.step, ~np.isnan(logs[0])
+    longest = max(np.ptp(result.years) + step, 3 * step)
+    if result.uneven and seen.sum() > 3:
+        frequency = frequencies(result.years[seen])
+        power = lomb_scargle(result.years[seen], logs[:, seen], frequency)
+    else:
+        frequency, power = map(np.asarray, periodogram(logs))
+        frequency = frequency / step
     shown = frequency * longest >= 1
     low, middle, high = _spread(power[:, shown])
     ax.plot(1 / frequency[shown], middle, color=BLUE)
     if len(logs) > 1:
         ax.fill_between(1 / frequency[shown], low, high, color=BLUE, alpha=0.18, linewidth=0)
     elif (period := _runs(result, np.asarray(result.spectral_period))[0, 0]) > 0:
-        ax.axvline(
-            period, color=VERMILION, linewidth=0.8, linestyle="--", label=f"{period:.2f} years"
-        )
+        label = f"{period:.2f} {result.time_unit}s"
+        ax.axvline(period, color=VERMILION, linewidth=0.8, linestyle="--", label=label)
         ax.legend(frameon=False)
-    ax.set(xscale="log", xlim=(2, longest), ylim=(0, None))
-    ticks = [tick for tick in _PERIOD_TICKS if tick <= longest]
-    ax.set_xticks(ticks, map(str, ticks))
-    ax.xaxis.set_minor_locator(NullLocator())
+    ax.set_ylim(0, None)
+    period_axis(ax, 1 / max(frequency[-1], 1.5 / longest), longest)
     return ax
+
+
+def period_axis(ax: Axes, shortest: float, longest: float, which: str = "x") -> None:
+    """A log scale of periods, with plain ticks that do not collide."""
+    decades = np.log10(longest / shortest)
+    ticks = _PERIOD_TICKS[:, slice(None) if decades < 1.2 else [0, 1, 4] if decades < 3 else [0]]
+    ticks = ticks[(ticks >= shortest * 0.999) & (ticks <= longest)]
+    ax.set(**{f"{which}scale": "log", f"{which}lim": (shortest, longest)})
+    axis = getattr(ax, f"{which}axis")
+    axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+    axis.set_minor_locator(NullLocator())
 
 
 def description(result: Description, ax: Axes | None = None) -> Axes:
@@ -144,7 +168,9 @@ def description(result: Description, ax: Axes | None = None) -> Axes:
         correlogram(result, parts["acf"])
         correlogram(result, parts["pacf"], partial=True)
         spectrum(result, parts["spectrum"])
-        growth = axes(parts["growth"], "Growth rate, ln N(t+1) / N(t)", "Pairs of years")
+        growth = axes(
+            parts["growth"], "Growth rate, ln N(t+1) / N(t)", f"Pairs of {result.clock.noun}s"
+        )
         rates = result.growth_rates[~np.isnan(result.growth_rates)]
         # Rates that differ only by rounding leave no room for bins.
         growth.hist(
@@ -153,16 +179,16 @@ def description(result: Description, ax: Axes | None = None) -> Axes:
             color=BLUE,
             edgecolor="white",
         )
+        growth.set_visible(not result.clock.irregular)
         ax = parts["series"]
-    ax = axes(ax, "Year", literal(result.name))
+    ax = axes(ax, result.clock.axis, literal(result.name))
     density, phases = _runs(result, result.density)[0], _runs(result, result.phases)[0]
     log = bool((density > 0).any())
     if result.panel is not None and result.sites > 1:
-        sites = result.panel.density[:, :_MOST_LINES, result.panel.census_index(result.census)]
-        for site in sites.T:
-            _line(
-                ax, result.panel.years, site, log, color=GREY, alpha=0.4, linewidth=0.7, marker=""
-            )
+        panel = at_own_step(result.panel, result.census)
+        rows, faint = panel._shown_rows(), {"alpha": 0.4, "linewidth": 0.7, "marker": ""}
+        for site in panel.density[rows, :_MOST_LINES, panel.census_index(result.census)].T:
+            _line(ax, panel.times[rows], site, log, color=GREY, **faint)
     _line(ax, result.years, density, log, color=INK, linewidth=1.2)
     for phase, label in PHASE_NAMES.items():
         years = (phases == phase) & (density > 0)
