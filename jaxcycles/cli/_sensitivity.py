@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from jaxcycles._errors import InputError
+from jaxcycles._files import write_csv
 from jaxcycles.cli._models import load_model
 from jaxcycles.cli._options import (
     Json,
@@ -17,7 +18,15 @@ from jaxcycles.cli._options import (
     key_from,
 )
 from jaxcycles.cli._output import check_destination, print_json, save_plot
-from jaxcycles.cli._sweep_options import MEASURE_HELP, Overwrite, Scheduler, cluster, load_measure
+from jaxcycles.cli._sweep_options import (
+    MEASURE_HELP,
+    Overwrite,
+    Scheduler,
+    Start,
+    cluster,
+    densities,
+    load_measure,
+)
 
 if TYPE_CHECKING:
     from jaxcycles.models import AbstractModel
@@ -41,6 +50,7 @@ def sensitivity(
     measure: Annotated[str | None, typer.Option(help=_MEASURE)] = None,
     years: Annotated[int | None, typer.Option(help="Years that count. Default: 30.")] = None,
     burn_in: Annotated[int | None, typer.Option(help="Years to run first. Default: 5.")] = None,
+    start: Start = None,
     replicates: Annotated[int | None, typer.Option(help="Runs to average at each point.")] = None,
     settings: Settings = None,
     peak_above: PeakAbove = None,
@@ -60,11 +70,11 @@ def sensitivity(
     check_destination(out)
     check_destination(plot, picture=True)
     chosen, fixed = load_model(model, settings, peak_above)
-    lengths: dict[str, Any] = {"years": years, "burn_in": burn_in}
+    options: dict[str, Any] = {"years": years, "burn_in": burn_in, "start": densities(start)}
     with cluster(scheduler) as client:
         result = jc.sensitivity(
             chosen,
-            None if measure is None else load_measure(measure, **lengths),
+            None if measure is None else load_measure(measure, **options),
             key=key_from(seed),
             vary=_ranges(vary or [], chosen, fixed),
             method=method,
@@ -76,10 +86,10 @@ def sensitivity(
             store=store,
             overwrite=overwrite,
             client=client,
-            **(lengths if measure is None else {}),
+            **(options if measure is None else {}),
         )
     if out:
-        result.to_pandas().to_csv(out)
+        write_csv(result.to_pandas(), out, index=True)
     if plot:
         save_plot(result.plot(), plot)
     if as_json:

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from jaxcycles._errors import InputError
+from jaxcycles._errors import InputError, check_memory
+from jaxcycles._files import write_csv
 from jaxcycles.cli._models import load_model
 from jaxcycles.cli._options import (
     Json,
@@ -19,7 +20,15 @@ from jaxcycles.cli._options import (
     number,
 )
 from jaxcycles.cli._output import check_destination, print_json
-from jaxcycles.cli._sweep_options import MEASURE_HELP, Overwrite, Scheduler, cluster, load_measure
+from jaxcycles.cli._sweep_options import (
+    MEASURE_HELP,
+    Overwrite,
+    Scheduler,
+    Start,
+    cluster,
+    densities,
+    load_measure,
+)
 
 if TYPE_CHECKING:
     from jaxcycles.models import AbstractModel
@@ -42,6 +51,7 @@ def sweep(
     starts: Annotated[
         int | None, typer.Option(help="Random starts at each point, for attractors. Default: 50.")
     ] = None,
+    start: Start = None,
     years: Annotated[
         int | None, typer.Option(help="Years in a run. Default: 2000 for attractors.")
     ] = None,
@@ -75,11 +85,14 @@ def sweep(
     row_count = len(design) * (replicates or 1)
     if row_count > _MOST_PRINTED_ROWS and not (out or plot):
         raise InputError(f"{row_count:,} rows are too many to print. Add --out NAME.zarr.")
+    if out and not store:
+        check_memory(f"A table of {row_count:,} rows", 500 * row_count, "Use --out NAME.zarr.")
+    options = {"starts": starts, "start": densities(start), "years": years}
     with cluster(scheduler) as client:
         result = jc.sweep(
             chosen,
             design,
-            load_measure(measure or _default_measure(chosen, design), starts=starts, years=years),
+            load_measure(measure or _default_measure(chosen, design), **options),
             key=key_from(seed),
             replicates=replicates,
             store=store,
@@ -88,7 +101,7 @@ def sweep(
             chunk=chunk,
         )
     if out and not store:
-        table_of(result, design).to_csv(out, index=False)
+        write_csv(table_of(result, design), out)
     if plot:
         draw(result, plot)
     table = None if out or row_count > _MOST_PRINTED_ROWS else table_of(result, design)
@@ -123,9 +136,12 @@ def _design(ranges: dict[str, str], sample: int | None, sampler: str, seed: int)
         if not span:
             axes[name] = [number(value, where) for value in text.split(",")]
         elif ":" in span and count.strip().isdecimal() and 2 <= int(count) <= 10**8:
+            check_memory(where, 32 * int(count), "Take fewer values.")
             axes[name] = np.linspace(*interval(span, where), int(count))
         else:
-            raise InputError(f'{where} takes LOW:HIGH:COUNT with a count from 2, not "{text}".')
+            raise InputError(
+                f'{where} takes LOW:HIGH:COUNT with a count from 2 to 10^8, not "{text}".'
+            )
     return jc.grid(**axes)
 
 

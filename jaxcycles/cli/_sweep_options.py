@@ -8,15 +8,25 @@ import typer
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.cli._models import run_user_file
+from jaxcycles.cli._options import number
 
 _MEASURES = ("attractors", "statistics", "lyapunov")
 MEASURE_HELP = f"{', '.join(_MEASURES)} or file.py:function."
 
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Start = Annotated[
+    str | None, typer.Option(metavar="X[,Y]", help="The densities that each run starts from.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the store.")]
 
 
-def load_measure(text: str, **options: int | None) -> Any:
+def densities(text: str | None) -> float | list[float] | None:
+    """The value of `--start`."""
+    values = None if text is None else [number(x, "--start") for x in text.split(",")]
+    return values[0] if values and len(values) == 1 else values
+
+
+def load_measure(text: str, **options: Any) -> Any:
     """The measure for `--measure`, with those of the `options` that were given."""
     import jaxcycles as jc
 
@@ -28,6 +38,10 @@ def load_measure(text: str, **options: int | None) -> Any:
         known = {each: getattr(jc, each.capitalize()) for each in _MEASURES}
     if name not in known:
         raise unknown_name("measure", name, known, path and f"in {path}")
+    if known[name] is jc.Attractors and "start" in given:
+        if "starts" in given:
+            raise InputError("Give --start for one start, or --starts for random ones, not both.")
+        given["starts"] = [given.pop("start")]
     for option in given:
         if path or option not in inspect.signature(known[name]).parameters:
             raise InputError(

@@ -10,15 +10,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcycles._errors import InputError, check_count, unknown_name
+from jaxcycles.models._advance import check_bound, start_variables
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, noisiest
-from jaxcycles.models._parameters import positive
+from jaxcycles.models._parameters import non_negative
 from jaxcycles.simulation._starts import log_starts
 from jaxcycles.sweeps._designs import Design
 from jaxcycles.sweeps._engine import Engine, lanes_on
 from jaxcycles.sweeps._kernels import MOST_YEARS
 from jaxcycles.sweeps._measures import CHUNK_BYTES, AbstractEvaluator, Batch, Output, point_key
 from jaxcycles.sweeps._periods import LONGEST_PERIOD
-from jaxcycles.sweeps._settling import FAILED, settle
+from jaxcycles.sweeps._settling import FAILED, STATISTICS, Settling
 from jaxcycles.sweeps._stepper import Stepper
 
 _OUTCOMES = np.array([*range(1, LONGEST_PERIOD + 1), 0, FAILED])
@@ -32,8 +33,11 @@ class Attractors(eqx.Module):
     A sweep gives, for each "start":
 
     - `period`: 1 to 9 years, 0 for none of these, and -1 where the run failed.
-    - `dominant_period`, `amplitude` (highest over lowest) and `mean` of the first variable at
-      whole years: over its cycle, or else over the second half of the run.
+    - `amplitude` (highest over lowest) and `mean` of the first variable at whole years: over its
+      cycle, or else over the second half of the run.
+    - `dominant_period`: the peak of that variable's spectrum, and 1 for an annual cycle. For a flow
+      it is the spectrum of the whole path, less its mean course through a year.
+    - `peak_share`: the share of the variance in that peak. Under 0.2 there is no clear peak.
     - `initial` and `state`: the densities at the start and at the end, by "variable".
     - `extinct`: whether a variable is dying out. `period` is then that of the others.
     - `years_run`: how long the run was followed.
@@ -81,18 +85,22 @@ class AttractorEvaluator(AbstractEvaluator):
         real, each = np.dtype(jnp.result_type(float)), {"start": self._count}
         self.outputs = {
             "period": Output(each, np.dtype("int8")),
-            **dict.fromkeys(("dominant_period", "amplitude", "mean"), Output(each, real)),
+            **dict.fromkeys(STATISTICS, Output(each, real)),
             "share": Output({"outcome": len(_OUTCOMES)}, real),
             **dict.fromkeys(("initial", "state"), Output(each | {"variable": size}, real)),
             "extinct": Output(each, np.dtype(bool)),
             "years_run": Output(each, np.dtype("int32")),
         }
 
+    @property
+    def revisions(self) -> dict[str, int]:
+        return {"period": 1, "dominant_period": 1, "extinct": 1}
+
     def coordinates(self) -> dict[str, np.ndarray]:
         return {"outcome": _OUTCOMES, "variable": np.array(self._model.variables, object)}
 
     def _runs_on(self, device: Any) -> int:
-        size = 2 * self._measure.years + 16 * MOST_YEARS * len(self._model.variables)
+        size = 16 * MOST_YEARS * len(self._model.variables)
         widening = math.ceil(lanes_on(device, 256, size) / 4096)
         return max(1, min(_RUNS_IN_A_CHUNK, 2 * CHUNK_BYTES // size)) * min(widening, 8)
 
@@ -105,9 +113,13 @@ class AttractorEvaluator(AbstractEvaluator):
         runs = jax.tree.map(lambda x: x[point], batch)
         values = {n: x for n, x in runs.values.items() if n in self._model.parameters}
         starts = self._starts(runs._replace(values=values), start, engine)
+        # A delay equation's history begins constant, unless its nodes are varied too.
+        species = len(start_variables(self._model))
         for index, name in enumerate(self._model.variables):
             if name in runs.values and name not in values:
-                starts[:, index] = np.log(runs.values[name])
+                columns = slice(index, None, species) if index < species else [index]
+                with np.errstate(divide="ignore"):
+                    starts[:, columns] = np.log(runs.values[name])[:, None]
         parts, most = [], self._runs_on(engine.device)
         for first in range(0, len(starts), most):
             some = slice(first, first + most)
@@ -115,14 +127,14 @@ class AttractorEvaluator(AbstractEvaluator):
             # Failed and extinct runs hold NaN and infinities, on purpose.
             with np.errstate(all="ignore"):
                 parts.append(
-                    settle(
+                    Settling(
                         Stepper(self._model, own, len(starts[some]), engine),
                         starts[some],
                         years=measure.years,
                         tolerance=measure.tolerance,
                         early_stop=measure.early_stop,
                         report=lambda runs: engine.report(runs / self._count),
-                    )
+                    ).outcome()
                 )
         flat = jax.tree.map(lambda *x: np.concatenate(x), *parts) | {"initial": np.exp(starts)}
         result = {name: x.reshape(points, self._count, *x.shape[1:]) for name, x in flat.items()}
@@ -154,11 +166,13 @@ def _checked(model: AbstractModel, design: Design) -> AbstractDensityModel:
             f"Attractors needs a map or a flow, whose state is a few densities, and {owner} is "
             "neither. Measure it with Statistics (--measure statistics)."
         )
+    check_bound(model)
     swept = {name: x for name, x in design.values.items() if name in model.parameters}
     for name in design.values.keys() - swept.keys():
         if name not in model.variables:
             raise unknown_name("parameter", name, model.parameters, f"of {owner}")
-        positive.check(design.values[name], f"the starting {name}", owner)
+        non_negative.check(design.values[name], f"the starting {name}", owner)
+        log_starts(model, design.values[name].min())
     model.replace(**swept)
     if noisiest(model, swept).stochastic:
         raise InputError(

@@ -2,18 +2,25 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.models._base import AbstractDensityModel, check_model
 from jaxcycles.sweeps._attractors import Attractors
 from jaxcycles.sweeps._designs import Design
+from jaxcycles.sweeps._engine import Engine
+from jaxcycles.sweeps._extinction import scarcity
+from jaxcycles.sweeps._periods import LONGEST_PERIOD
+from jaxcycles.sweeps._provenance import trace_program
+from jaxcycles.sweeps._stepper import Stepper
 from jaxcycles.sweeps._sweep import sweep
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _SAME_CYCLE = 1e-4
+_TOLERANCE = 1e-9
 
 
 def basins(
@@ -36,19 +43,50 @@ def basins(
             raise unknown_name("variable", name, model.variables, f"of {owner}")
     measure = Attractors(np.asarray(model.default_start())[None], years)
     result = sweep(model, design, measure, **options).drop_dims("outcome").squeeze("start")
-    period = result["period"]
-    labels = _number_cycles(period.values, result["mean"].values, result["extinct"].values)
-    return result.assign(attractor=(period.dims, labels.reshape(period.shape)))
+    digest = trace_program(model, measure, False).digest
+    engine = Engine(jax.local_devices()[0], jax.enable_x64.value, digest)
+    with np.errstate(all="ignore"):
+        labels = _number_cycles(model, result, engine)
+    return result.assign(attractor=(result["period"].dims, labels.reshape(result["period"].shape)))
 
 
-def _number_cycles(period: np.ndarray, mean: np.ndarray, extinct: np.ndarray) -> np.ndarray:
-    """Cycles of one period are told apart by their mean, which does not depend on their phase."""
-    labels = np.minimum(period, 0).astype(np.int32).ravel()
-    cycling = np.flatnonzero(period.ravel() > 0)
-    period, mean, extinct = (x.ravel()[cycling] for x in (period, mean, extinct))
-    order = np.lexsort((mean, extinct, period))
-    period, mean, extinct = period[order], mean[order], extinct[order]
-    same_mean = np.diff(mean) <= max(_SAME_CYCLE, 1e5 * np.finfo(mean.dtype).eps) * mean[1:]
-    same = same_mean & (np.diff(period) == 0) & (extinct[1:] == extinct[:-1])
-    labels[cycling[order]] = np.cumsum(np.r_[True, ~same])[: len(order)]
+def _number_cycles(model: AbstractDensityModel, result: "xr.Dataset", engine: Engine) -> np.ndarray:
+    """Runs share a number if their cycles have a state in common, in every variable."""
+    labels = np.minimum(result["period"].values, 0).astype(np.int32).ravel()
+    cycling = np.flatnonzero(result["period"].values.ravel() > 0)
+    if not cycling.size:
+        return labels
+    period, extinct, mean = (
+        result[n].values.ravel()[cycling] for n in ("period", "extinct", "mean")
+    )
+    starts, ends = (
+        np.log(result[name].values.reshape(len(labels), -1)[cycling])
+        for name in ("initial", "state")
+    )
+    same = max(_SAME_CYCLE, 1e5 * np.finfo(ends.dtype).eps)
+    # Most runs end on the same few states, and each of those is taken round its cycle once.
+    absent = extinct[:, None] & (ends < scarcity(starts))
+    alike = _clusters([period, *np.where(absent, -np.inf, ends).T], same)
+    firsts = np.unique(alike, return_index=True)[1]
+    runs = np.arange(len(firsts))
+    stepper = Stepper(model, {}, len(runs), engine)
+    cycles = stepper.advance(runs, ends[firsts], LONGEST_PERIOD, _TOLERANCE)
+    own = np.arange(LONGEST_PERIOD) < period[firsts, None]
+    scarce = (cycles < scarcity(starts)[firsts, None]) | ~own[..., None]
+    cycles = np.where(absent[firsts, None] & scarce.all(axis=1, keepdims=True), -np.inf, cycles)
+    # One state stands for a cycle, whatever its phase: the furthest in an arbitrary direction.
+    reach = np.maximum(cycles, -1e3) @ np.sqrt(np.arange(2, 2 + ends.shape[1]) + np.pi)
+    landmark = cycles[runs, np.where(own, reach, -np.inf).argmax(axis=1)]
+    keys = [period[firsts], extinct[firsts].astype(int), np.log(mean[firsts]), *landmark.T]
+    labels[cycling] = 1 + _clusters(keys, same)[alike]
+    return labels
+
+
+def _clusters(keys: list[np.ndarray], same: float) -> np.ndarray:
+    """Numbers from 0, in the order of the keys, which are shared where no key has a gap."""
+    labels = np.zeros(len(keys[0]), int)
+    for key in keys:
+        order = np.lexsort((key, labels))
+        apart = (np.diff(labels[order]) != 0) | (np.diff(key[order]) > same)
+        labels[order] = np.cumsum(np.r_[False, apart])
     return labels

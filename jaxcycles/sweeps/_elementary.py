@@ -1,7 +1,8 @@
 """Elementary functions as plain arithmetic, which the compiler can spread over SIMD lanes.
 
 XLA calls the C library for these one number at a time on a CPU, and that was most of a sweep's
-time. Each is good to about 1e-13, or to the precision of its type.
+time. Each is good to about 1e-13, or to the precision of its type. Models lean on the values at
+special points, as in 1 - exp(-x) >= 0 and 1 + sin(x) >= 0, so those are exact.
 """
 
 import math
@@ -10,7 +11,9 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
+
+from jaxcycles.sweeps._backend import keep
 
 _LN2 = math.log(2)
 
@@ -21,10 +24,11 @@ def _economised(taylor: Sequence[float], low: float, high: float, degree: int) -
     return list(map(float, series.cutdeg(degree).convert(kind=np.polynomial.Polynomial).coef))
 
 
-_EXP2 = _economised([_LN2**n / math.factorial(n) for n in range(20)], -0.5, 0.5, 9)
+_EXP2 = [1.0, *_economised([_LN2**n / math.factorial(n) for n in range(1, 20)], -0.5, 0.5, 9)]
 _SIN_PI = _economised(
     [(-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(14)], 0, 0.25, 6
 )
+_SINE_OVERSHOOT = 1 + 1e-13
 _ATANH = _economised([2 / (2 * n + 1) for n in range(14)], 0, (3 - math.sqrt(8)) ** 2, 5)
 
 
@@ -58,10 +62,14 @@ def exp(x: Array) -> Array:
 def _log(x: Array, less_one: Array) -> Array:
     info, integer = jnp.finfo(x.dtype), _integer_type(x)
     bits = x.view(integer)
-    exponent = (bits - np.sqrt(np.array(0.5, x.dtype)).view(integer)) >> info.nmant
-    mantissa = (bits - (exponent << info.nmant)).view(x.dtype)
+    one, root_half = np.array([1, math.sqrt(0.5)], x.dtype).view(integer)
+    biased = jax.lax.shift_right_logical(bits + (one - root_half), integer.type(info.nmant))
+    mantissa = (bits + one - (biased << info.nmant)).view(x.dtype)
+    # The reverse of the trick in `exp`: AVX2 has no conversion from a 64-bit integer.
+    offset = np.array(2.0**info.nmant, x.dtype)
+    exponent = (biased | offset.view(integer)).view(x.dtype) - (offset + info.maxexp - 1)
     ratio = jnp.where(exponent == 0, less_one, mantissa - 1) / (mantissa + 1)
-    value = exponent.astype(x.dtype) * _LN2 + ratio * _polynomial(_ATANH, ratio * ratio)
+    value = exponent * _LN2 + ratio * _polynomial(_ATANH, ratio * ratio)
     value = jnp.where(x < jnp.inf, value, x)
     return jnp.where(x > 0, value, jnp.where(x == 0, -jnp.inf, jnp.nan))
 
@@ -87,7 +95,9 @@ def power(base: Array, exponent: Array) -> Array:
 def _sin_pi(half_turns: Array) -> Array:
     folded = half_turns - 2 * _nearest(0.5 * half_turns)
     folded = jnp.where(folded > 0.5, 1 - folded, jnp.where(folded < -0.5, -1 - folded, folded))
-    return folded * _polynomial(_SIN_PI, folded * folded)
+    # Stretched by more than its error and then cut off, the curve reaches 1 and never passes it.
+    value = folded * _polynomial([_SINE_OVERSHOOT * c for c in _SIN_PI], folded * folded)
+    return jnp.where(value > 1, 1, jnp.where(value < -1, -1, value))
 
 
 def sin(x: Array) -> Array:
@@ -98,8 +108,3 @@ def sin(x: Array) -> Array:
 def cos(x: Array) -> Array:
     """cos x. As with x itself, the error grows with the size of the angle."""
     return _sin_pi(x * (1 / math.pi) + 0.5)
-
-
-def keep(values: PyTree) -> PyTree:
-    """Have values computed once and stored. XLA would compute them again for each of their uses."""
-    return jax.tree.map(jax.lax.optimization_barrier, values)

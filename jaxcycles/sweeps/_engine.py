@@ -1,4 +1,4 @@
-"""Running a kernel over many runs, a fixed number of lanes at a time, on one device."""
+"""Running a kernel over many runs, a block of lanes at a time, on one device."""
 
 import functools
 import threading
@@ -13,24 +13,18 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-_UNWANTED_CPU_PASSES = (
-    "cse_barrier_expander",  # on JAX 0.10 it drops barriers before fusion, which then repeats work
-    "small-while-loop-hoisting",  # it cannot compile a loop that has a barrier in it
-    "cpu-parallel-task-assigner",  # each core has a block of its own already
-)
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": ",".join(_UNWANTED_CPU_PASSES),
-}
+from jaxcycles.sweeps import _backend
+
 _ACCELERATOR_WIDENING = 256
+_WARP = 32
 
 
 @dataclass(frozen=True)
 class Engine:
     """One device, and the threads that keep it busy.
 
-    A kernel always sees the same number of lanes, so a run meets the same machine code wherever
-    it falls in a chunk. That is what makes results, even chaotic ones, identical to the last bit.
+    On a CPU a kernel always sees the same number of lanes, so a run meets the same machine code
+    wherever it falls in a chunk. That makes results, even chaotic ones, identical to the last bit.
     """
 
     device: Any
@@ -48,36 +42,57 @@ class Engine:
             yield
 
     def bind(self, kernel: Callable[..., PyTree], *shared: Any) -> Callable[..., PyTree]:
-        """`kernel(*shared, *rest)` compiled, as a function of `rest` that returns NumPy arrays."""
+        """`kernel(*shared, *rest)` compiled, as a function of `rest`.
+
+        Results stay where they are: on an accelerator, or as NumPy's views of the host's memory.
+        """
         arrays, others = eqx.partition(shared, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
         leaves = jax.device_put(leaves, self.device)
         options, layout = jax.tree.flatten(others)
         static = (kernel, structure, tuple(options), layout, self.code_digest)
-        compiled = _compiled(self.device.platform)
-        return lambda *rest: jax.tree.map(np.asarray, compiled(static, leaves, rest))
+        compiled = _compiled(tuple(_backend.cpu_options(self.device).items()))
+        on_host = not _backend.is_accelerator(self.device)
+
+        def call(*rest: Any) -> PyTree:
+            if self.stopped.is_set():
+                raise CancelledError
+            result = compiled(static, leaves, rest)
+            return jax.tree.map(np.asarray, result) if on_host else result
+
+        return call
 
     def map(self, work: Callable[[PyTree], PyTree], runs: PyTree, lanes: int) -> PyTree:
-        """`work` on blocks of `lanes` runs, joined again. Runs lie along each first axis."""
+        """`work` on blocks of `lanes` runs, joined again on the host. Runs lie along first axes.
+
+        On an accelerator, the last block is only as wide as the work that is left.
+        """
         count = len(jax.tree.leaves(runs)[0])
 
         def one_block(first: int) -> PyTree:
-            if self.stopped.is_set():
-                raise CancelledError
-            # The last block is filled up with copies of its last run.
-            rows = np.minimum(np.arange(first, first + lanes), count - 1)
+            left, width = count - first, lanes
+            if _backend.is_accelerator(self.device):
+                width = min(lanes, max(_WARP, 1 << (left - 1).bit_length()))
+            # The block is filled up with copies of its last run.
+            rows = np.minimum(np.arange(first, first + width), count - 1)
             with self.active():
                 result = work(jax.tree.map(lambda x: x[rows], runs))
-            return jax.tree.map(lambda x: x[: count - first], result)
+            # A copy, as a view would keep all that the kernel returned alive.
+            return jax.tree.map(lambda x: np.array(to_host(x)[:left]), result)
 
         spread = map if self.threads is None else self.threads.map
         blocks = list(spread(one_block, range(0, count, lanes)))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
 
+def to_host(array: Any) -> np.ndarray:
+    """The one way by which results leave a device."""
+    return np.asarray(array)
+
+
 def lanes_on(device: Any, cpu_lanes: int, bytes_per_lane: int) -> int:
-    """Lanes for a device: few on a CPU, to stay in its cache, and many on an accelerator."""
-    if device.platform == "cpu":
+    """The most lanes for a device: few on a CPU, to stay in its cache, and many on a GPU."""
+    if not _backend.is_accelerator(device):
         return cpu_lanes
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     fitting = max(1, memory // (8 * bytes_per_lane))
@@ -85,10 +100,11 @@ def lanes_on(device: Any, cpu_lanes: int, bytes_per_lane: int) -> int:
 
 
 @functools.cache
-def _compiled(platform: str) -> Callable[..., PyTree]:
+def _compiled(cpu_options: tuple[tuple[str, Any], ...]) -> Callable[..., PyTree]:
     def sweep_kernel(static: tuple, leaves: list, rest: tuple) -> PyTree:
         kernel, structure, options, layout, _ = static
-        return kernel(*eqx.combine(structure.unflatten(leaves), layout.unflatten(options)), *rest)
+        shared = eqx.combine(structure.unflatten(leaves), layout.unflatten(options))
+        with _backend.tracing_with_tricks(bool(cpu_options)):
+            return kernel(*shared, *rest)
 
-    options = _CPU_OPTIONS if platform == "cpu" else None
-    return jax.jit(sweep_kernel, static_argnums=0, compiler_options=options)
+    return jax.jit(sweep_kernel, static_argnums=0, compiler_options=dict(cpu_options) or None)

@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles._errors import InputError
 from jaxcycles.models._base import AbstractModel
+from jaxcycles.sweeps import _backend
 from jaxcycles.sweeps._engine import Engine, lanes_on
 
 _DEFAULT_LANES = 256
@@ -45,6 +46,11 @@ class AbstractEvaluator(abc.ABC):
 
     outputs: dict[str, Output]
     code_digest = ""
+
+    @property
+    def revisions(self) -> dict[str, int]:
+        """How often each output's meaning, or the "draws", have changed. A store records it."""
+        return {}
 
     @abc.abstractmethod
     def chunk_on(self, device: Any) -> int:
@@ -82,19 +88,25 @@ class FunctionEvaluator(AbstractEvaluator):
         size = sum(output.nbytes for output in self.outputs.values())
         lanes = lanes_on(device, wanted, size + _LANE_WORKSPACE)
         # A small design is still shared among cores, and not padded with wasted work.
-        share = self.points // (8 if device.platform == "cpu" else 1)
+        share = self.points // (1 if _backend.is_accelerator(device) else 8)
         return max(1, min(lanes, 1 << share.bit_length(), CHUNK_BYTES // size))
 
     def chunk_on(self, device: Any) -> int:
         size = sum(output.nbytes for output in self.outputs.values())
         lanes = self._lanes_on(device)
-        return lanes * max(1, min(128 if device.platform == "cpu" else 4, 2**25 // (size * lanes)))
+        return lanes * max(
+            1, min(4 if _backend.is_accelerator(device) else 128, 2**25 // (size * lanes))
+        )
+
+    def kernel_on(self, engine: Engine) -> Callable[[Batch], dict[str, Array]]:
+        """The function that measures one block."""
+        return engine.bind(measure_lanes, self.measure, self.model, self.seed)
 
     def evaluate(self, batch: Batch, engine: Engine) -> dict[str, np.ndarray]:
-        kernel = engine.bind(measure_lanes, self.measure, self.model, self.seed)
+        kernel = self.kernel_on(engine)
         lanes, count = self._lanes_on(engine.device), len(batch.point)
 
-        def one_block(block: Batch) -> dict[str, np.ndarray]:
+        def one_block(block: Batch) -> dict[str, Array]:
             result = kernel(block)
             engine.report(count / math.ceil(count / lanes))
             return result

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from jaxcycles.sweeps._elementary import cos, keep, log
+from jaxcycles.sweeps._backend import keep
+from jaxcycles.sweeps._rewrite import cos, log
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -32,5 +33,5 @@ def key_words(key: PRNGKeyArray) -> tuple[Array, Array]:
 def normal(key: tuple[Array, Array], counter: Array) -> Array:
     """A standard normal draw for each counter, by the Box-Muller transform. It is within 6.8 SD."""
     a, b = keep(threefry(key, counter.astype(jnp.uint32)))
-    radius = jnp.sqrt(-2 * keep(log((a.astype(float) + 0.5) * 2.0**-32)))
+    radius = jnp.sqrt(-2 * log((a.astype(float) + 0.5) * 2.0**-32))
     return keep(radius * cos(b.astype(float) * (2 * np.pi * 2.0**-32)))

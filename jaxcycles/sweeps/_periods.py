@@ -5,12 +5,16 @@ Newton's method finds the cycle itself, whose least period and stability then de
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxcycles.sweeps._extinction import falling_away
 from jaxcycles.sweeps._stepper import Stepper
 
 LONGEST_PERIOD = 9
+TAIL = 2 * LONGEST_PERIOD + 1
+"""The latest years of a run that decide its period."""
 
 
 @dataclass(frozen=True)
@@ -36,35 +40,69 @@ _THRESHOLDS = {
 }
 
 
-def find_periods(
-    stepper: Stepper, runs: np.ndarray, tail: np.ndarray, living: np.ndarray, last_call: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each run's period, or 0, and its cycle's log densities (runs, LONGEST_PERIOD, variables).
+class Cycles(NamedTuple):
+    """The cycles that some runs are bound for.
 
-    `tail` holds the runs' latest years. Only the variables marked in `living` count. A cycle ends
-    with the state that goes with the last year of `tail`, and is padded in front with NaN.
+    Attributes:
+        period: 0 where there is none.
+        states: log densities (runs, LONGEST_PERIOD, variables), padded in front with NaN. The last
+            goes with the run's last year.
+        dying: the variables that die out on the cycle, which is that of the others.
+        invaded: where the others have a cycle, but a variable that seemed to be dying grows on it.
     """
+
+    period: np.ndarray
+    states: np.ndarray
+    dying: np.ndarray
+    invaded: np.ndarray
+
+
+def find_cycles(
+    stepper: Stepper,
+    runs: np.ndarray,
+    tail: np.ndarray,
+    scarce: np.ndarray,
+    fading: np.ndarray | None = None,
+) -> Cycles:
+    """The cycles of runs whose latest years are `tail`.
+
+    `fading` marks the variables that fell throughout the run, and comes only with its last year.
+    """
+    last_call = fading is not None
     limits = _THRESHOLDS[stepper.dtype.itemsize, last_call]
-    periods = np.zeros(len(runs), int)
-    cycles = np.full((len(runs), LONGEST_PERIOD, tail.shape[2]), np.nan)
-    tried = np.zeros(len(runs), bool)
-    for period in range(1, min(LONGEST_PERIOD + 1, tail.shape[1])):
-        gap = _distance(tail[:, -1], tail[:, -1 - period], living)
-        candidates = np.flatnonzero((gap < limits.repeats) & (periods == 0) & ~tried)
+    count, years, size = tail.shape
+    cycles = Cycles(
+        np.zeros(count, int),
+        np.full((count, LONGEST_PERIOD, size), np.nan),
+        np.zeros((count, size), bool),
+        np.zeros(count, bool),
+    )
+    open_ = ~np.isnan(tail[:, -1]).any(axis=1)
+    doubtful = np.flatnonzero((tail[:, -1] <= scarce).any(axis=1))
+    for period in range(1, min(LONGEST_PERIOD + 1, years)):
+        dying = np.zeros((count, size), bool) if fading is None else fading.copy()
+        dying[doubtful] |= falling_away(tail[doubtful], period, scarce[doubtful], stepper.is_map)
+        gap = _distance(tail[:, -1], tail[:, -1 - period], ~dying)
+        candidates = np.flatnonzero((gap < limits.repeats) & open_)
         if not candidates.size:
             continue
         # A run that goes on gets another chance, so multiples of this period can wait.
-        tried[candidates] = not last_call
-        orbits, attracting = _refine(
-            stepper, runs[candidates], tail[candidates, -1], living[candidates], period, limits
-        )
+        open_[candidates] = last_call
+        ends, living = tail[candidates, -1], ~dying[candidates]
+        orbits, attracting = _refine(stepper, runs[candidates], ends, living, period, limits)
         at_rest = ~attracting & (gap[candidates] < limits.at_rest)
         orbits[at_rest] = tail[candidates[at_rest], -period:]
-        found, orbits = candidates[attracting | at_rest], orbits[attracting | at_rest]
-        periods[found] = _least_period(orbits, living[found], limits.same_point)
-        cycles[found, -period:] = orbits
-    cycles[np.arange(LONGEST_PERIOD, 0, -1) > periods[:, None]] = np.nan
-    return periods, cycles
+        found = attracting | at_rest
+        # If all die out there is no cycle to invade, and their fall need not be steady.
+        invaded = found & living.any(axis=1) & (~living & (orbits[:, -1] > ends + 1e-5)).any(axis=1)
+        cycles.invaded[candidates[invaded]] = True
+        open_[candidates[found]] = False
+        found &= ~invaded
+        settled, orbits = candidates[found], orbits[found]
+        cycles.period[settled] = _least_period(orbits, living[found], limits.same_point)
+        cycles.states[settled, -period:] = orbits
+        cycles.dying[settled] = dying[settled]
+    return cycles
 
 
 def _refine(
@@ -82,6 +120,8 @@ def _refine(
     orbits = np.full((count, period, size), np.nan)
     attracting = np.zeros(count, bool)
     active = np.arange(count)
+    # A stage that is empty in this year of the cycle has no log to correct.
+    living = living & np.isfinite(starts)
     for _ in range(limits.iterations):
         nudged = (states[active, None] + nudges).reshape(-1, size)
         paths = stepper.advance(runs[active].repeat(size + 1), nudged, period, limits.tolerance)
@@ -117,4 +157,4 @@ def _least_period(orbits: np.ndarray, living: np.ndarray, same_point: float) -> 
 
 
 def _distance(a: np.ndarray, b: np.ndarray, living: np.ndarray) -> np.ndarray:
-    return np.where(living, np.abs(a - b), 0).max(axis=1)
+    return np.where(living & (a != b), np.abs(a - b), 0).max(axis=1)

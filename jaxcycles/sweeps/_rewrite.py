@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jaxcycles.sweeps import _elementary
+from jaxcycles.sweeps._backend import keep, uses_tricks
 
 _REPLACEMENTS: dict[str, Callable[..., jax.Array]] = {
     "exp": _elementary.exp,
@@ -22,14 +23,19 @@ _BODIES = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "
 
 
 def vectorisable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, for use under `vmap` where no derivative is needed."""
+    """`function`, for use under `vmap` where no derivative is needed. Only a CPU gains."""
 
     def rewritten(*arguments: Any) -> Any:
+        if not uses_tricks():
+            return function(*arguments)
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         results = _run(program, jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return rewritten
+
+
+exp, log, cos = (vectorisable(function) for function in (jnp.exp, jnp.log, jnp.cos))
 
 
 def _run(program: Any, arguments: Sequence[Any]) -> list[Any]:
@@ -52,6 +58,6 @@ def _apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
     if primitive.name in _REPLACEMENTS and equation.outvars[0].aval.dtype in ("float32", "float64"):
         dtype = equation.outvars[0].aval.dtype
         result = _REPLACEMENTS[primitive.name](*(jnp.asarray(x, dtype) for x in operands))
-        return [_elementary.keep(result)]
+        return [keep(result)]
     result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return result if primitive.multiple_results else [result]

@@ -3,21 +3,20 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from jaxcycles._errors import InputError, check_count, unknown_name
+from jaxcycles._errors import InputError, unknown_name
 from jaxcycles._keys import check_key
-from jaxcycles.cycles import acf_period, amplitude
+from jaxcycles.models._advance import has_within_year
 from jaxcycles.models._base import AbstractModel, check_single, noisiest
-from jaxcycles.simulation._run import record_names, run
 from jaxcycles.sweeps._attractors import Attractors
+from jaxcycles.sweeps._cycle_outputs import CycleOutputs
 from jaxcycles.sweeps._designs import points
 from jaxcycles.sweeps._plan import DONE
 from jaxcycles.sweeps._sensitivity_methods import Morris, Sobol
@@ -27,37 +26,6 @@ from jaxcycles.sweeps._sweep import sweep
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-class CycleOutputs(eqx.Module):
-    """The four outputs of Radchuk et al. (2016), over the years before a run dies out."""
-
-    years: int = eqx.field(default=30, static=True)
-    burn_in: int = eqx.field(default=5, static=True)
-
-    lanes: ClassVar[int] = 128
-
-    def __check_init__(self) -> None:
-        check_count("years", self.years, minimum=3)
-        check_count("burn_in", self.burn_in, minimum=0)
-
-    def __call__(self, model: AbstractModel, key: PRNGKeyArray | None) -> dict[str, Array]:
-        _, records, failed = run(model, model.initial_state(), self.burn_in + self.years, key)
-        series = records[record_names(model)[0]][self.burn_in :]
-        if series.ndim > 1:
-            raise InputError("The model's first record is an array, so pass your own measure.")
-        gone = jax.lax.cummax(jnp.abs(series), reverse=True) == 0
-        series = jnp.where(gone, jnp.nan, series)
-        outputs = {
-            "mean": jnp.nanmean(series),
-            "sd": jnp.nanstd(series, ddof=1),
-            "period": acf_period(jnp.log(series)),
-            "amplitude": amplitude(series),
-        }
-        too_short = (~gone).sum() < 3
-        return {n: jnp.where(too_short, jnp.nan, x) for n, x in outputs.items()} | {
-            "failed": failed
-        }
 
 
 def sensitivity(
@@ -74,6 +42,7 @@ def sensitivity(
     replicates: int | None = None,
     years: int | None = None,
     burn_in: int | None = None,
+    start: Any = None,
     store: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     client: Any = None,
@@ -98,6 +67,7 @@ def sensitivity(
             samples x (parameters + 2) points.
         replicates: runs to average at each point, for a noisy output.
         years, burn_in: years that the default measure counts (30), and discards first (5).
+        start: the densities that the default measure starts from, if not the model's own.
         store, overwrite, client, progress: as for `sweep`.
     """
     check_single(model)
@@ -106,11 +76,17 @@ def sensitivity(
     seed = int(jax.random.bits(for_design, dtype=jnp.uint32)) + 1
     chosen = _method(method, trajectories, levels, samples)
     spans, notes = choose_ranges(model, vary)
-    lengths = {n: x for n, x in {"years": years, "burn_in": burn_in}.items() if x is not None}
+    options = {"years": years, "burn_in": burn_in, "start": start}
+    given = {name: value for name, value in options.items() if value is not None}
     if measure is None:
-        measure = CycleOutputs(**lengths)
-    elif lengths:
-        raise InputError(f"{min(lengths)} goes with the default measure; yours sets its own.")
+        measure = CycleOutputs(**given)
+        if has_within_year(model):
+            notes.append(
+                "The period is that of whole years, so a cycle of under 2 years shows as a longer "
+                "one. Attractors' dominant_period sees within the year."
+            )
+    elif given:
+        raise InputError(f"{min(given)} goes with the default measure; yours sets its own.")
 
     unit = chosen.design(len(spans), seed)
     values = {

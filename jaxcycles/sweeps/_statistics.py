@@ -1,6 +1,7 @@
 """The measure that reduces a run to a few numbers as it goes, keeping no series."""
 
 import math
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.random import fold_in
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
@@ -15,9 +17,16 @@ from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._map import AbstractLaggedModel
 from jaxcycles.simulation._run import record_names
-from jaxcycles.sweeps._elementary import keep, log
+from jaxcycles.sweeps._backend import keep
+from jaxcycles.sweeps._engine import Engine
+from jaxcycles.sweeps._measures import Batch, FunctionEvaluator, point_key
 from jaxcycles.sweeps._noise import key_words, normal
-from jaxcycles.sweeps._rewrite import vectorisable
+from jaxcycles.sweeps._rewrite import log, vectorisable
+from jaxcycles.sweeps._starts import first_state
+
+_FIRST_STRETCH = 4
+_SECONDS_IN_A_CALL = 0.5
+_FASTEST_GROWTH = 16
 
 
 class _Totals(NamedTuple):
@@ -26,6 +35,12 @@ class _Totals(NamedTuple):
     maximum: Array
     log_mean: Array
     log_squares: Array
+
+
+class _Run(NamedTuple):
+    state: PyTree
+    failed: Array
+    totals: _Totals
 
 
 class Statistics(eqx.Module):
@@ -38,54 +53,127 @@ class Statistics(eqx.Module):
         years: how many years count.
         burn_in: years to run first.
         name: the recorded quantity. The default is the model's first.
+        start: the starting densities, as `simulate` takes them. The default is the model's own.
     """
 
     years: int = eqx.field(default=100, static=True)
     burn_in: int = eqx.field(default=0, static=True, kw_only=True)
     name: str | None = eqx.field(default=None, static=True, kw_only=True)
+    start: Any = eqx.field(default=None, kw_only=True)
 
     lanes: ClassVar[int] = 1024
 
     def __check_init__(self) -> None:
         check_count("years", self.years, minimum=2)
         check_count("burn_in", self.burn_in, minimum=0)
+        check_count("years + burn_in", self.years + self.burn_in)
 
     def __call__(self, model: AbstractModel, key: PRNGKeyArray | None) -> dict[str, Array]:
-        names = record_names(model)
-        name = names[0] if self.name is None else self.name
-        if name not in names:
-            raise unknown_name("quantity", name, names, f"of {type(model).__name__}")
+        run = _go_on(self, model, key, _begin(self, model), 0, self.burn_in + self.years)
+        return _results(self, model, run)
 
-        def observe(state: PyTree) -> Array:
-            value = jnp.asarray(model.record(state)[name], float)
-            if value.ndim:
-                raise InputError(f'Statistics needs one number a year, and "{name}" is an array.')
-            return value
 
-        step = _stepper(model, key)
+class StatisticsEvaluator(FunctionEvaluator):
+    """`Statistics` in calls of under a second, so that a run of any length can be stopped."""
 
-        empty = _Totals(*jnp.array([0, jnp.inf, -jnp.inf, 0, 0]))
+    measure: Statistics
 
-        def one_year(year: Array, carry: tuple) -> tuple:
-            state, failed, totals = carry
-            state = step(state, year)
-            totals = _add(totals, vectorisable(observe)(state), year - self.burn_in + 1)
-            if self.burn_in:
-                # A loop of its own for the burn-in would compile the model twice.
-                totals = jax.tree.map(partial(jnp.where, year < self.burn_in), empty, totals)
-            return state, failed | model.failed(state), totals
+    def kernel_on(self, engine: Engine) -> Callable[[Batch], dict[str, Array]]:
+        kernel = engine.bind(statistics_lanes, self.measure, self.model, self.seed)
+        blank = eqx.filter_eval_shape(_begin, self.measure, self.model)
+        years, stretch = self.measure.burn_in + self.measure.years, _FIRST_STRETCH
 
-        start = (model.initial_state(), jnp.array(False), empty)
-        state, failed, totals = jax.lax.fori_loop(0, self.burn_in + self.years, one_year, start)
-        spread = jnp.sqrt(totals.log_squares / (self.years - 1)) / math.log(10)
-        values = {
-            "mean": totals.sum / self.years,
-            "minimum": totals.minimum,
-            "maximum": totals.maximum,
-            "s_index": jnp.where(totals.minimum == 0, jnp.inf, spread),
-            "final": observe(state),
-        }
-        return {n: jnp.where(failed, jnp.nan, x) for n, x in values.items()} | {"failed": failed}
+        def whole_run(block: Batch) -> dict[str, Array]:
+            nonlocal stretch
+            run = jax.tree.map(lambda x: np.zeros((len(block.point), *x.shape), x.dtype), blank)
+            first = 0
+            while first < years:
+                length, begun = min(stretch, years - first), time.perf_counter()
+                run, results = jax.block_until_ready(kernel(block, run, first, first + length))
+                room = _SECONDS_IN_A_CALL / (time.perf_counter() - begun)
+                if length == stretch or room < 1:
+                    stretch = math.ceil(length * min(room, _FASTEST_GROWTH))
+                first += length
+            return results
+
+        return whole_run
+
+
+def statistics_lanes(
+    measure: Statistics,
+    model: AbstractModel,
+    seed: Array | None,
+    batch: Batch,
+    runs: _Run,
+    first: Array,
+    last: Array,
+) -> tuple[_Run, dict[str, Array]]:
+    """The kernel that takes runs from year `first` to `last`, and gives their results so far."""
+
+    def one_point(point: Batch, run: _Run) -> tuple[_Run, dict[str, Array]]:
+        own, key = model.replace(**point.values), None if seed is None else point_key(seed, point)
+        run = jax.tree.map(partial(jnp.where, first == 0), _begin(measure, own), run)
+        run = _go_on(measure, own, key, run, first, last)
+        return run, _results(measure, own, run)
+
+    return jax.vmap(one_point)(batch, runs)
+
+
+def _begin(measure: Statistics, model: AbstractModel) -> _Run:
+    return _Run(first_state(model, measure.start), jnp.array(False), _no_totals())
+
+
+def _no_totals() -> _Totals:
+    return _Totals(*jnp.array([0, jnp.inf, -jnp.inf, 0, 0]))
+
+
+def _go_on(
+    measure: Statistics,
+    model: AbstractModel,
+    key: PRNGKeyArray | None,
+    run: _Run,
+    first: Array | int,
+    last: Array | int,
+) -> _Run:
+    step, observe = _stepper(model, key), vectorisable(_observer(measure, model))
+
+    def one_year(year: Array, run: _Run) -> _Run:
+        state = step(run.state, year)
+        totals = _add(run.totals, observe(state), year - measure.burn_in + 1)
+        if measure.burn_in:
+            # A loop of its own for the burn-in would compile the model twice.
+            totals = jax.tree.map(partial(jnp.where, year < measure.burn_in), _no_totals(), totals)
+        return _Run(state, run.failed | model.failed(state), totals)
+
+    return jax.lax.fori_loop(first, last, one_year, run)
+
+
+def _results(measure: Statistics, model: AbstractModel, run: _Run) -> dict[str, Array]:
+    state, failed, totals = run
+    spread = jnp.sqrt(totals.log_squares / (measure.years - 1)) / math.log(10)
+    values = {
+        "mean": totals.sum / measure.years,
+        "minimum": totals.minimum,
+        "maximum": totals.maximum,
+        "s_index": jnp.where(totals.minimum == 0, jnp.inf, spread),
+        "final": _observer(measure, model)(state),
+    }
+    return {n: jnp.where(failed, jnp.nan, x) for n, x in values.items()} | {"failed": failed}
+
+
+def _observer(measure: Statistics, model: AbstractModel) -> Callable[[PyTree], Array]:
+    names = record_names(model)
+    name = names[0] if measure.name is None else measure.name
+    if name not in names:
+        raise unknown_name("quantity", name, names, f"of {type(model).__name__}")
+
+    def observe(state: PyTree) -> Array:
+        value = jnp.asarray(model.record(state)[name], float)
+        if value.ndim:
+            raise InputError(f'Statistics needs one number a year, and "{name}" is an array.')
+        return value
+
+    return observe
 
 
 def _add(totals: _Totals, value: Array, count: Array) -> _Totals:

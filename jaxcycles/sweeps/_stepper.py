@@ -1,70 +1,148 @@
 """Many noise-free runs taken through some years, by the fastest kernel that is accurate."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
-from jaxcycles.models._base import AbstractDensityModel
+from jaxcycles.models._advance import own_step
+from jaxcycles.models._base import AbstractDensityModel, AbstractModel
+from jaxcycles.models._field import defines
 from jaxcycles.models._flow import AbstractFlow
 from jaxcycles.sweeps._engine import Engine, lanes_on
-from jaxcycles.sweeps._kernels import MOST_YEARS, flow_years, map_years
+from jaxcycles.sweeps._flow_kernel import flow_years
+from jaxcycles.sweeps._kernels import MOST_YEARS, Years, map_years, seasonal_highs
 
+MONTHS = 12
 _FLOW_LANES = 256
 _MAP_LANES = 1024
 _DIFFRAX_LANES = 8
 
+Move = Callable[[Array, int], Years]
+"""Takes one block's states through some years."""
+Work = Callable[[Move, Array], tuple[Array, PyTree]]
+"""Takes a block from its states to (its last years, whatever else it learns), runs first."""
+
 
 class Stepper:
-    """The year maps of a chunk's runs, each of which has its own parameter `values`."""
+    """The year maps of a chunk's runs, each of which has its own parameter `values`.
+
+    Attributes:
+        per_year: the samples that a year usually gives: 1 if the model has no state within it.
+    """
 
     def __init__(
         self, model: AbstractDensityModel, values: dict[str, np.ndarray], runs: int, engine: Engine
     ) -> None:
-        self._values = values
-        self._engine = engine
-        self._variables = len(model.variables)
-        self._step = engine.bind(map_years, model)
-        # A flow with a step of its own is not solved behind its author's back.
-        plain_flow = isinstance(model, AbstractFlow) and type(model).step is AbstractFlow.step
-        self._solve = engine.bind(flow_years, model) if plain_flow else None
+        self._model, self._values, self._engine = model, values, engine
+        self._kernels: dict[tuple, Callable[..., Years]] = {}
         self._steps_a_year = np.zeros(runs)
+        # A flow with a step of its own is not solved behind its author's back.
+        self._solves = isinstance(model, AbstractFlow) and not own_step(model)
+        has_seasons = type(model).record_year is not AbstractModel.record_year
+        self.per_year = MONTHS if has_seasons and not own_step(model) else 1
+        self.is_map = self.per_year == 1
         self.dtype = np.dtype(jnp.result_type(float))
 
     def advance(
-        self, runs: np.ndarray, states: np.ndarray, years: int, tolerance: float
+        self,
+        runs: np.ndarray,
+        states: np.ndarray,
+        years: int,
+        tolerance: float,
+        last: int = MOST_YEARS,
     ) -> np.ndarray:
-        """Log densities (runs, years, variables) after `states`; NaN from a failure on."""
+        """Log densities (runs, years, variables) in the `last` of some years after `states`."""
+
+        def work(move: Move, states: Array) -> tuple[Array, None]:
+            return move(states, years).path[max(0, years - last) : years].transpose(2, 0, 1), None
+
+        return self.carry_out(work, runs, states, tolerance)[0]
+
+    def carry_out(
+        self,
+        work: Work,
+        runs: np.ndarray,
+        states: np.ndarray,
+        tolerance: float,
+        per_year: int = 1,
+        bytes_per_lane: int = 0,
+    ) -> tuple[np.ndarray, PyTree]:
+        """`work` on every run. A run that fails is NaN from then on."""
         states = states.astype(self.dtype, copy=False)
-        if self._solve is None:
-            return self._by_step(runs, states, years, max(8, _MAP_LANES // self._variables))
-        path = self._by_lanes(runs, states, years, tolerance)
-        gave_up = np.flatnonzero(np.isnan(path[:, -1]).any(axis=1))
+        size = bytes_per_lane + MOST_YEARS * (8 * states.shape[1] + 4 * self.per_year)
+        lanes = partial(lanes_on, self._engine.device, bytes_per_lane=size)
+        if not self._solves:
+            width = lanes(max(8, _MAP_LANES // states.shape[1]))
+            return self._by_step(work, runs, states, per_year, width)
+        result = self._by_lanes(work, runs, states, tolerance, per_year, lanes(_FLOW_LANES))
+        gave_up = np.flatnonzero(np.isnan(result[0][:, -1]).any(axis=1))
         if gave_up.size:
-            path[gave_up] = self._by_step(runs[gave_up], states[gave_up], years, _DIFFRAX_LANES)
-        return path
+            width = lanes(_DIFFRAX_LANES)
+            redone = self._by_step(work, runs[gave_up], states[gave_up], per_year, width)
+            jax.tree.map(lambda whole, part: whole.__setitem__(gave_up, part), result, redone)
+        return result
 
-    def _by_step(self, runs: np.ndarray, states: np.ndarray, years: int, lanes: int) -> np.ndarray:
-        def block(inputs: tuple) -> np.ndarray:
-            return self._step(*inputs, years)[:years].transpose(2, 0, 1)
+    def refilled(self, runs: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """The variables that are empty in `states`, but present for a season of the next years."""
+        empty, model = np.isneginf(states), self._model
+        some = np.flatnonzero(empty.any(axis=1))
+        if not (some.size and self._solves and defines(model, "after_break")):
+            return np.zeros_like(empty)
+        kernel = self._engine.bind(seasonal_highs, model)
+        inputs = (self._values_of(runs[some]), states[some].astype(self.dtype))
+        lanes = lanes_on(self._engine.device, _FLOW_LANES, 2**12)
+        empty[some] &= np.isfinite(self._engine.map(lambda x: kernel(*x), inputs, lanes))
+        return empty
 
-        return self._engine.map(block, (self._values_of(runs), states), self._lanes(lanes))
+    def _by_step(
+        self, work: Work, runs: np.ndarray, states: np.ndarray, per_year: int, lanes: int
+    ) -> tuple[np.ndarray, PyTree]:
+        kernel = self._kernel(map_years, per_year)
+
+        def block(inputs: tuple) -> tuple[Array, PyTree]:
+            return work(partial(kernel, inputs[0]), inputs[1])
+
+        return self._engine.map(block, (self._values_of(runs), states), lanes)
 
     def _by_lanes(
-        self, runs: np.ndarray, states: np.ndarray, years: int, tolerance: float
-    ) -> np.ndarray:
-        def block(inputs: tuple) -> tuple[np.ndarray, np.ndarray]:
-            assert self._solve is not None
-            path, steps = self._solve(*inputs, years, tolerance)
-            return path[:years].transpose(2, 0, 1), steps
+        self,
+        work: Work,
+        runs: np.ndarray,
+        states: np.ndarray,
+        tolerance: float,
+        per_year: int,
+        lanes: int,
+    ) -> tuple[np.ndarray, PyTree]:
+        kernel = self._kernel(flow_years, max(per_year, MONTHS))
+
+        def block(inputs: tuple) -> tuple[Any, Array]:
+            latest: list = []
+
+            def move(states: Array, years: int) -> Years:
+                moved = kernel(inputs[0], states, years, tolerance, per_year > 1)
+                latest[:] = moved.steps, years
+                return moved
+
+            return work(move, inputs[1]), latest[0] / latest[1]
 
         # A block takes as long as its slowest lane, so runs of like cost go together.
         order = np.argsort(-self._steps_a_year[runs], kind="stable")
-        inputs = (self._values_of(runs[order]), states[order])
-        path, steps = self._engine.map(block, inputs, self._lanes(_FLOW_LANES))
-        self._steps_a_year[runs[order]] = steps / years * tolerance**0.2
-        return path[np.argsort(order)]
+        result, steps = self._engine.map(
+            block, (self._values_of(runs[order]), states[order]), lanes
+        )
+        self._steps_a_year[runs[order]] = steps * tolerance**0.2
+        back = np.argsort(order)
+        return jax.tree.map(lambda x: x[back], result)
+
+    def _kernel(self, kernel: Callable[..., Years], per_year: int) -> Callable[..., Years]:
+        if (kernel, per_year) not in self._kernels:
+            self._kernels[kernel, per_year] = self._engine.bind(kernel, self._model, per_year)
+        return self._kernels[kernel, per_year]
 
     def _values_of(self, runs: np.ndarray) -> dict[str, np.ndarray]:
         return {name: values[runs] for name, values in self._values.items()}
-
-    def _lanes(self, on_cpu: int) -> int:
-        return lanes_on(self._engine.device, on_cpu, 8 * MOST_YEARS * self._variables)

@@ -19,11 +19,14 @@ from jaxcycles._keys import check_key
 from jaxcycles.models._base import AbstractModel, check_single, noisiest
 from jaxcycles.simulation._simulate import require_key
 from jaxcycles.sweeps._attractors import AttractorEvaluator, Attractors
+from jaxcycles.sweeps._cycle_outputs import CycleOutputs
 from jaxcycles.sweeps._designs import Design
 from jaxcycles.sweeps._measures import AbstractEvaluator, Batch, FunctionEvaluator
 from jaxcycles.sweeps._plan import DONE, Plan, Region, region_shape
 from jaxcycles.sweeps._provenance import provenance, trace_program
 from jaxcycles.sweeps._resuming import Job
+from jaxcycles.sweeps._starts import warn_of_synchrony
+from jaxcycles.sweeps._statistics import Statistics, StatisticsEvaluator
 from jaxcycles.sweeps._workers import DaskWorkers, LocalWorkers
 
 if TYPE_CHECKING:
@@ -88,8 +91,8 @@ def sweep(
     else:
         from jaxcycles.sweeps._store import open_store
 
-        revisions = getattr(evaluator, "revisions", {})
-        job = Job(model, measure, plan, attributes, program, revisions, partial(_compute, workers))
+        compute = partial(_compute, workers)
+        job = Job(model, measure, plan, attributes, program, evaluator.revisions, compute)
         destination = open_store(Path(store), job, plan.chunk_shape(points), overwrite)
     with destination as result:
         _fill(result, plan, workers, progress)
@@ -142,4 +145,9 @@ def _evaluator(
     model.replace(**design.values)
     if seed is None:
         require_key(noisiest(model, design.values), None)
-    return FunctionEvaluator(measure, model, seed, points)
+    in_stretches = type(measure).__call__ is Statistics.__call__
+    evaluator = StatisticsEvaluator if in_stretches else FunctionEvaluator
+    checked = evaluator(measure, model, seed, points)
+    if isinstance(measure, Statistics | CycleOutputs) and measure.start is None:
+        warn_of_synchrony(model, design.values)
+    return checked

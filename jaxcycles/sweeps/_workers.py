@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from jaxcycles._errors import InputError
+from jaxcycles.sweeps import _backend
 from jaxcycles.sweeps._engine import Engine
 from jaxcycles.sweeps._measures import AbstractEvaluator, Batch
 from jaxcycles.sweeps._plan import Region
@@ -26,6 +27,7 @@ Report = Callable[[float], None]
 
 # While one chunk is with the host, the other keeps the device busy.
 _CHUNKS_PER_DEVICE = 2
+_SECONDS_TO_WIND_DOWN = 2
 
 
 def usable_cores() -> int:
@@ -57,17 +59,20 @@ class LocalWorkers:
                 idle.put(engine)
 
         with ExitStack() as stack:
-            on_cpu = self._devices[0].platform == "cpu"
-            feeders = usable_cores() if on_cpu else 2 * len(self._devices)
-            threads = stack.enter_context(ThreadPoolExecutor(feeders))
+            wide = _backend.is_accelerator(self._devices[0])
+            threads = ThreadPoolExecutor(2 * len(self._devices) if wide else usable_cores())
             x64, digest = jax.enable_x64.value, self._evaluator.code_digest
             for device in self._devices * _CHUNKS_PER_DEVICE:
                 idle.put(Engine(device, x64, digest, threads, report, stopped))
             slots = idle.qsize()
-            drivers = stack.enter_context(ThreadPoolExecutor(slots))
-            stack.callback(stopped.set)
+            drivers = ThreadPoolExecutor(slots)
             waiting = iter(chunks)
             running: set[Future] = set()
+            # A kernel cannot be interrupted, and that of a user's measure may run for hours.
+            for pool in (threads, drivers):
+                stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+            stack.callback(lambda: wait(running, timeout=_SECONDS_TO_WIND_DOWN))
+            stack.callback(stopped.set)
             while True:
                 more = itertools.islice(waiting, slots - len(running))
                 running |= {drivers.submit(evaluate, *chunk) for chunk in more}
@@ -86,19 +91,24 @@ class DaskWorkers:
         self._evaluator = evaluator
         self._client = client
 
+    @functools.cached_property
+    def _job(self) -> bytes:
+        """Each task carries all that it needs, so any worker can redo one that another lost."""
+        from jaxcycles.sweeps._pickling import dumps
+
+        return dumps((self._evaluator, jax.enable_x64.value))
+
     def _slots(self) -> int:
         return 2 * max(1, sum(self._client.nthreads().values()))
 
     def chunk_for(self, points: int) -> int:
-        return min(self._evaluator.chunk_on(jax.devices()[0]), math.ceil(points / self._slots()))
+        # The workers' devices need not be like this machine's.
+        most = self._client.submit(chunk_on_worker, self._job, pure=False).result()
+        return min(most, math.ceil(points / self._slots()))
 
     def run(self, chunks: Chunks, report: Report) -> Results:
         from distributed import as_completed
 
-        from jaxcycles.sweeps._pickling import dumps
-
-        # Each task carries all that it needs, so any worker can redo one that another lost.
-        job = dumps((self._evaluator, jax.enable_x64.value))
         waiting = iter(chunks)
         running: dict[Any, tuple[Region, int]] = {}
         completed = as_completed(loop=self._client.loop)
@@ -107,7 +117,7 @@ class DaskWorkers:
                 for region, batch in itertools.islice(
                     waiting, max(0, self._slots() - len(running))
                 ):
-                    future = self._client.submit(evaluate_chunk, job, *batch, pure=False)
+                    future = self._client.submit(evaluate_chunk, self._job, *batch, pure=False)
                     running[future] = region, len(batch.point)
                     completed.add(future)
                 if not running:
@@ -118,6 +128,11 @@ class DaskWorkers:
                 report(count)
         finally:
             self._client.cancel(list(running))
+
+
+def chunk_on_worker(job: bytes) -> int:
+    """The points that make a good chunk for the device of the process that runs this."""
+    return _unpack(job)[0].chunk_on(jax.local_devices()[0])
 
 
 def evaluate_chunk(job: bytes, *batch: Any) -> dict[str, np.ndarray]:

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxcycles.sweeps import _elementary, _noise
+from jaxcycles.sweeps._backend import tracing_with_tricks
 from jaxcycles.sweeps._rewrite import vectorisable
 
 RNG = np.random.default_rng(0)
@@ -40,6 +41,16 @@ def test_powers_match_numpy_for_every_sign():
         np.testing.assert_allclose(_elementary.power(base, exponent), base**exponent, rtol=2e-13)
 
 
+def test_values_that_models_lean_on_are_exact():
+    tiny = 10.0 ** RNG.uniform(-20, -8, 5000)
+    assert _elementary.exp(jnp.zeros(1)) == 1
+    np.testing.assert_allclose(_elementary.exp(-tiny), np.exp(-tiny), rtol=2e-16)
+    assert (_elementary.exp(-tiny) <= 1).all()
+    assert (_elementary.cos(np.r_[0, tiny]) == 1).all()
+    assert (_elementary.sin(1.5 * np.pi + tiny) == -1).all()
+
+
+@tracing_with_tricks()
 def test_a_rewritten_function_gives_the_same_answer_without_library_calls():
     def awkward(x):
         looped = jax.lax.fori_loop(0, 3, lambda _, y: y * x, x)
@@ -60,6 +71,7 @@ def test_the_unrolled_cipher_is_jaxs_threefry():
     np.testing.assert_array_equal(_noise.threefry(_noise.key_words(key), counters), expected.T)
 
 
+@tracing_with_tricks()
 def test_the_draws_are_independent_standard_normals():
     draws = np.asarray(_noise.normal(_noise.key_words(jax.random.key(0)), jnp.arange(200_000)))
     assert stats.kstest(draws, "norm").pvalue > 0.001

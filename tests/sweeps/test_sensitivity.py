@@ -7,7 +7,7 @@ import pytest
 
 import jaxcycles as jc
 from jaxcycles.models import AbstractMap, Ricker, Scalar, parameter, unit_interval
-from jaxcycles.sweeps._sensitivity import CycleOutputs
+from jaxcycles.sweeps._cycle_outputs import CycleOutputs
 from jaxcycles.sweeps._sensitivity_methods import Morris
 from jaxcycles.sweeps._sensitivity_ranges import choose_ranges
 

@@ -141,12 +141,13 @@ def test_a_newer_format_is_refused(store):
         sweep(store=store)
 
 
-def test_a_store_of_format_1_opens_whole_and_can_be_finished(store):
+def test_a_store_of_format_1_opens_whole_and_is_redone_with_todays_meanings(store):
     # Written by release 0.1.0, with the last value of r unfinished. It must never be written anew.
     shutil.unpack_archive(Path(__file__).parent / "store-format-1.zip", store)
     old = xr.open_zarr(store).load()
     assert old["done"].all("K").values.tolist() == [True, True, True, False]
     assert (old["period"][:3].transpose() == [1, 2, 0]).all()
-    finished = sweep(store=store)
-    assert finished["done"].all()
-    xr.testing.assert_equal(finished[list(old)].isel(r=slice(3)), old.isel(r=slice(3)))
+    with pytest.warns(UserWarning, match="dominant_period.*has been corrected"):
+        finished = sweep(store=store)
+    xr.testing.assert_equal(finished, sweep())
+    assert finished["period"][:3].equals(old["period"][:3])

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,8 @@ import jaxcycles as jc
 from jaxcycles import models
 from jaxcycles.sweeps._attractors import random_starts
 from jaxcycles.sweeps._engine import lanes_on
-from jaxcycles.sweeps._kernels import flow_years, map_years
+from jaxcycles.sweeps._flow_kernel import flow_years
+from jaxcycles.sweeps._kernels import map_years
 from jaxcycles.sweeps._measures import Batch, measure_lanes
 
 KEY = jax.random.key(0)
@@ -106,9 +109,9 @@ TAYLOR, STATES = models.SeasonalPredation(), np.zeros((8, 2))
 SEED, INDEX = np.zeros(2, np.uint32), np.arange(8, dtype=np.uint32)
 BATCH = Batch({"r": np.ones(8)}, INDEX, INDEX)
 KERNELS = {
-    "flow": (flow_years, TAYLOR, BATCH.values, STATES, 3, 1e-6),
-    "diffrax": (map_years, TAYLOR, BATCH.values, STATES, 3),
-    "map": (map_years, models.DelayedMSS(), BATCH.values, STATES, 3),
+    "flow": (partial(flow_years, TAYLOR, 12), BATCH.values, STATES, 3, 1e-6, True),
+    "diffrax": (partial(map_years, TAYLOR, 12), BATCH.values, STATES, 3),
+    "map": (partial(map_years, models.DelayedMSS(), 1), BATCH.values, STATES, 3),
     "starts": (random_starts, TAYLOR, SEED, (BATCH, INDEX)),
     "statistics": (measure_lanes, jc.Statistics(), models.Hassell(sigma=1), SEED, BATCH),
     "lyapunov": (measure_lanes, jc.Lyapunov(), TAYLOR, SEED, BATCH),

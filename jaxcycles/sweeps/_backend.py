@@ -1,0 +1,87 @@
+"""What a kernel does differently on a CPU and on an accelerator."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxcycles._xla import fast_paths, supported
+
+_UNWANTED_CPU_PASSES = (
+    "cse_barrier_expander",  # on JAX 0.10 it drops barriers before fusion, which then repeats work
+    "small-while-loop-hoisting",  # it cannot compile a loop that has a barrier in it
+    "cpu-parallel-task-assigner",  # each core has a block of its own already
+)
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": ",".join(_UNWANTED_CPU_PASSES),
+}
+_tricks = ContextVar("tricks", default=False)
+
+
+def is_accelerator(device: Any) -> bool:
+    """Whether a device wants many lanes, and has a memory of its own."""
+    return device.platform != "cpu"
+
+
+def cpu_options(device: Any) -> dict[str, Any]:
+    """The compiler options that the CPU's tricks need. With none, kernels are plain JAX."""
+    return _working_options() if fast_paths() and not is_accelerator(device) else {}
+
+
+@functools.cache
+def _working_options() -> dict[str, Any]:
+    options = supported(_CPU_OPTIONS)
+
+    # XLA ignores the name of a pass that it no longer has, so the options are put to the test.
+    def probe(x: jax.Array, steps: jax.Array) -> jax.Array:
+        return jax.lax.fori_loop(0, steps, lambda _, x: jax.lax.optimization_barrier(x * x) + 1, x)
+
+    try:
+        jax.jit(probe).lower(np.float32(0), np.int32(0)).compile(compiler_options=options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options if "xla_disable_hlo_passes" in options else {}
+
+
+@contextmanager
+def tracing_with_tricks(wanted: bool = True) -> Iterator[None]:
+    """What is traced inside uses the CPU's tricks: barriers, and polynomials for functions."""
+    token = _tricks.set(wanted)
+    try:
+        yield
+    finally:
+        _tricks.reset(token)
+
+
+def uses_tricks() -> bool:
+    """Whether the kernel that is being traced is for a CPU's fast path."""
+    return _tricks.get()
+
+
+def keep(values: PyTree) -> PyTree:
+    """Have values computed once and stored. A CPU would compute them again for each use."""
+    return jax.tree.map(jax.lax.optimization_barrier, values) if uses_tricks() else values
+
+
+def where_the_data_are(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`function(xp, arrays, *options)`, by NumPy on the host and compiled on an accelerator."""
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def compiled(array: jax.Array, options: tuple) -> PyTree:
+        return function(jax.numpy, array, *options)
+
+    @functools.wraps(function)
+    def call(array: Any, *options: Any) -> PyTree:
+        if isinstance(jax.tree.leaves(array)[0], jax.Array):
+            return compiled(array, options)
+        # Failed and extinct runs hold NaN and infinities, on purpose.
+        with np.errstate(all="ignore"):
+            return function(np, array, *options)
+
+    return call
