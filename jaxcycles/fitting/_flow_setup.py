@@ -146,7 +146,7 @@ def _held(
 ) -> dict[str, float]:
     held = held_values(fixed, model, ranges)
     if free is None:
-        return held
+        return {n: float(model.parameters[n]) for n in model._noise_levels()} | held
     chosen = [free] if isinstance(free, str) else list(free)
     for name in chosen:
         if name not in model.parameters:

@@ -2,6 +2,7 @@ from ._base import AbstractDensityModel as AbstractDensityModel
 from ._base import AbstractModel as AbstractModel
 from ._continuous import Logistic as Logistic
 from ._continuous import LotkaVolterra as LotkaVolterra
+from ._delay_equation import AbstractDelayEquation as AbstractDelayEquation
 from ._delay_equation import DelayedLogistic as DelayedLogistic
 from ._delayed import AR2 as AR2
 from ._delayed import DelayedMSS as DelayedMSS

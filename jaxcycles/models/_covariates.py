@@ -38,6 +38,11 @@ def with_covariates(model: Model, values: Mapping[str, Any]) -> Model:
     return recast(model, variant(type(model), _binding), _covariates=bound)
 
 
+def with_any_covariates(model: Model) -> Model:
+    """The model with an arbitrary value for each covariate, for a question about its form."""
+    return with_covariates(model, dict.fromkeys(covariate_names(model), 0.618))
+
+
 def check_bound(model: AbstractModel) -> None:
     """Refuse to go on with a model that lacks its covariates."""
     if missing := covariate_names(model):

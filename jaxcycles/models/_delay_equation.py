@@ -1,94 +1,143 @@
-"""Hutchinson's delayed logistic equation, by the method of steps."""
+"""Differential equations with one delay, and Hutchinson's as an instance."""
 
+import abc
 import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
-from numpy.polynomial import chebyshev
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxcycles._errors import check_count
+from jaxcycles._errors import InputError, check_count
+from jaxcycles.models._advance import no_state_within_year
 from jaxcycles.models._base import AbstractDensityModel, LogDensities, Record
+from jaxcycles.models._delay_steps import delayed_path
+from jaxcycles.models._field import HOOKS, defines
+from jaxcycles.models._flow import PerVariable
 from jaxcycles.models._parameters import Range, Scalar, parameter, positive
+from jaxcycles.models._solver import check_tolerance
 
-_MOST_DELAYS_IN_A_YEAR = 20
+_MOST_NODES = 512
 
 
-class DelayedLogistic(AbstractDensityModel):
-    """dN/dt = r N(t) (1 - N(t - tau)/K). It cycles once r tau passes pi/2, with a period of 4 tau.
+class AbstractDelayEquation(AbstractDensityModel):
+    """A differential equation that also depends on the densities one delay ago.
 
-    The state is ln N over the last `tau` years at `nodes` Chebyshev points, newest first; a start
-    of one density is a constant history. Over one delay, ln N is an integral of what is already
-    known, and that is taken exactly for the polynomial through the nodes.
+    Name its `variables`, declare the delay as the parameter `tau`, and write `derivative`:
+
+        class Blowflies(AbstractDelayEquation):
+            variables = ("adults",)
+            eggs: Scalar = parameter(20.0, positive)
+            tau: Scalar = parameter(2.0, positive)
+
+            def derivative(self, t, densities, delayed):
+                return self.eggs * delayed * jnp.exp(-delayed) - densities
+
+    The state is the log densities over the last delay at `nodes` Chebyshev points, newest first,
+    and an instance's `variables` name them all. A start of one density for each species is a
+    constant history. A run fails if its history becomes too sharp for its nodes.
     """
 
-    r: Scalar = parameter(1.8, positive)
-    K: Scalar = parameter(1.0, positive, units="density")
-    tau: Scalar = parameter(1.0, Range(1 / _MOST_DELAYS_IN_A_YEAR))
     nodes: int = eqx.field(default=32, static=True, kw_only=True)
+    tolerance: float = eqx.field(default=1e-10, static=True, kw_only=True)
+
+    _species: ClassVar[tuple[str, ...]] = ("density",)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if isinstance(named := vars(cls).get("variables"), tuple | list | str):
+            cls._species = (named,) if isinstance(named, str) else tuple(named)
+            cls.variables = vars(AbstractDelayEquation)["variables"]  # type: ignore[method-assign]
+        for name in {"default_start", "random_start"} & vars(cls).keys():
+            setattr(cls, name, _as_history(getattr(cls, name)))
 
     def __check_init__(self) -> None:
-        check_count("nodes", self.nodes, minimum=4)
+        check_count("nodes", self.nodes, minimum=4, maximum=_MOST_NODES)
+        check_tolerance(self.tolerance)
+        if added := [hook for hook in HOOKS if defines(self, hook)]:
+            raise InputError(
+                f"{type(self).__name__} has {added[0]}, but a delay equation can have neither "
+                "breaks nor noise: its history must be smooth."
+            )
+
+    @abc.abstractmethod
+    def derivative(self, t: Scalar, densities: Array, delayed: Array) -> PerVariable:
+        """Each density's rate of change per year, from the densities now and one delay ago."""
+
+    def delay(self) -> Scalar:
+        """The delay in years. By default it is the parameter `tau`."""
+        if not hasattr(self, "tau"):
+            raise InputError(
+                f"{type(self).__name__} has no delay. Declare `tau: Scalar = parameter(1.0, "
+                "positive)`, or write a method `delay(self)` that returns it."
+            )
+        return self.tau
 
     @property
     def variables(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("density", *(f"density_node{node}" for node in range(1, self.nodes)))
-
-    def default_start(self) -> Float[Array, " variables"]:
-        return jnp.full(self.nodes, 0.5 * self.K)
+        older = (f"{name}_node{node}" for node in range(1, self.nodes) for name in self._species)
+        return (*self._species, *older)
 
     def random_start(self, key: PRNGKeyArray) -> Float[Array, " variables"]:
-        """A constant history, at a density between zero and K."""
-        return jnp.full(self.nodes, super().random_start(key)[0])
+        """A constant history, between zero and twice the default start."""
+        return jnp.tile(super().random_start(key)[: len(self._species)], self.nodes)
 
     def step(self, state: LogDensities, key: PRNGKeyArray | None = None) -> LogDensities:
-        return self.record_year(state, key, 1)[0]
+        return self._within_year(state, 0.0, 1.0, key)
 
     def record(self, state: LogDensities) -> Record:
-        return {"density": jnp.exp(state[0])}
+        return dict(zip(self._species, jnp.exp(state[: len(self._species)]), strict=True))
 
     def record_year(
         self, state: LogDensities, key: PRNGKeyArray | None, per_year: int
     ) -> tuple[LogDensities, Record]:
-        points, to_series, integral = (jnp.asarray(x, state.dtype) for x in _grid(self.nodes))
+        if self._replaces_step() and per_year > 1:
+            raise no_state_within_year(self)
+        path = self._path(state, 0.0, jnp.arange(1, per_year + 1) / per_year)
+        return path[per_year:].ravel(), jax.vmap(self.record)(path[:per_year])
 
-        def advance(history: Array) -> Array:
-            return history[0] + self.tau * integral @ (self.r * (1 - jnp.exp(history) / self.K))
+    def _within_year(
+        self, state: LogDensities, t0: ArrayLike, t1: ArrayLike, key: PRNGKeyArray | None
+    ) -> LogDensities:
+        return self._path(state, t0, jnp.reshape(t1, 1))[1:].ravel()
 
-        def next_delay(history: Array, begun: Array) -> tuple[Array, Array]:
-            history = jax.lax.cond(begun <= 1, advance, lambda unused: unused, history)
-            return history, history
+    def _path(self, state: LogDensities, t0: ArrayLike, times: Array) -> Array:
+        history = state.reshape(self.nodes, -1)
+        return delayed_path(self, history, jnp.asarray(t0, state.dtype), times.astype(state.dtype))
 
-        beginnings = self.tau * jnp.arange(_MOST_DELAYS_IN_A_YEAR + 1)
-        pieces = jnp.concatenate([state[None], jax.lax.scan(next_delay, state, beginnings)[1]])
+    def _past_sets_growth(self) -> bool:
+        """Whether growth per head depends on the past alone, so that a step is a mere integral."""
+        return False
 
-        def at(times: Array) -> Array:
-            piece = jnp.maximum(jnp.ceil(times / self.tau), 0)
-            weights = _polynomials(2 * (times / self.tau - piece) + 1, self.nodes) @ to_series
-            return (weights * pieces[piece.astype(int)]).sum(axis=1)
-
-        within = at(jnp.arange(1, per_year + 1) / per_year)
-        return at(1 + self.tau * (points - 1) / 2), {"density": jnp.exp(within)}
-
-
-@functools.cache
-def _grid(nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points from 1 to -1, and matrices from values there to their series and to their integral.
-
-    The integral runs from the oldest point, in units of the whole interval.
-    """
-    points = np.cos(np.pi * np.arange(nodes) / (nodes - 1))
-    to_series = np.linalg.inv(chebyshev.chebvander(points, nodes - 1))
-    integrated = chebyshev.chebint(to_series, lbnd=-1, scl=0.5)
-    return points, to_series, chebyshev.chebvander(points, nodes) @ integrated
+    def _replaces_step(self) -> bool:
+        return type(self).step is not AbstractDelayEquation.step
 
 
-def _polynomials(x: Float[Array, " rows"], terms: int) -> Float[Array, "rows terms"]:
-    """The Chebyshev polynomials at each x, by their recurrence, which is smooth at the ends."""
+def _as_history(start: Callable[..., Any]) -> Callable[..., Array]:
+    @functools.wraps(start)
+    def history(self: AbstractDelayEquation, *key: Any, **named: Any) -> Array:
+        densities = jnp.atleast_1d(jnp.asarray(start(self, *key, **named), float))
+        return (
+            jnp.tile(densities, self.nodes) if densities.size == len(self._species) else densities
+        )
 
-    def next_term(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        return (pair[1], 2 * x * pair[1] - pair[0]), pair[0]
+    return history
 
-    return jax.lax.scan(next_term, (jnp.ones_like(x), x), length=terms)[1].T
+
+class DelayedLogistic(AbstractDelayEquation):
+    """dN/dt = r N(t) (1 - N(t - tau)/K). It cycles once r tau passes pi/2, with period 4 tau."""
+
+    r: Scalar = parameter(1.8, positive)
+    K: Scalar = parameter(1.0, positive, units="density")
+    tau: Scalar = parameter(1.0, Range(0.05))
+
+    def derivative(self, t: Scalar, densities: Array, delayed: Array) -> Array:
+        return self.r * densities * (1 - delayed / self.K)
+
+    def default_start(self) -> Float[Array, " variables"]:
+        return 0.5 * self.K
+
+    def _past_sets_growth(self) -> bool:
+        return type(self).derivative is DelayedLogistic.derivative

@@ -66,13 +66,13 @@ def rates_of_change(flow: Any, t: Scalar, densities: Array, *delayed: Array) -> 
     return one_each(flow, "derivative", "rates", returned, densities.dtype)
 
 
-def noise_sds(flow: Any, t: Scalar, state: LogDensities) -> Array:
-    """`flow.log_noise` at these log densities. One number serves every variable."""
+def noise_sds(flow: Any, t: Scalar, densities: Array) -> list[Array]:
+    """`flow.log_noise` as one scalar for each variable. One number serves every variable."""
     check_bound(flow)
-    returned = flow.log_noise(t, seen(state))
+    returned = flow.log_noise(t, densities)
     if returned is not None and not isinstance(returned, Sequence) and jnp.ndim(returned) == 0:
-        returned = [returned] * len(state)
-    return jnp.stack(one_each(flow, "log_noise", "SDs", returned, state.dtype))
+        returned = [returned] * len(densities)
+    return one_each(flow, "log_noise", "SDs", returned, densities.dtype)
 
 
 def log_floor(dtype: Any) -> float:

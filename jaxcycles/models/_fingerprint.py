@@ -19,6 +19,8 @@ from jaxcycles.models._advance import own_step
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, declarations
 from jaxcycles.models._breaks import given_times
 from jaxcycles.models._covariates import covariate_names, with_covariates
+from jaxcycles.models._delay_equation import AbstractDelayEquation
+from jaxcycles.models._delay_steps import delay_of
 from jaxcycles.models._field import defines, noise_sds, rates_of_change
 from jaxcycles.models._flow import AbstractFlow
 from jaxcycles.models._map import AbstractLaggedModel
@@ -88,6 +90,10 @@ def probe(model: Any, shift: Array, time: Array, key: PRNGKeyArray) -> dict[str,
         densities = jnp.exp(state)
         values["derivative"] = jnp.stack(rates_of_change(model, time, densities)) / densities
         values |= _additions(model, time, state)
+    if isinstance(model, AbstractDelayEquation):
+        now, then = jnp.exp(state).reshape(model.nodes, -1)[:2]
+        values["derivative"] = jnp.stack(rates_of_change(model, time, now, then)) / now
+        values["delay"] = delay_of(model)
     if isinstance(model, AbstractLaggedModel):
         values["growth"] = _growth(model, jnp.exp(state))
     if _needs_step(model):
@@ -99,7 +105,7 @@ def probe(model: Any, shift: Array, time: Array, key: PRNGKeyArray) -> dict[str,
 def _additions(flow: Any, time: Array, state: Array) -> dict[str, PyTree]:
     breaks = given_times(flow)
     jumps = [flow.after_break(t, jnp.exp(state)) for t in breaks if defines(flow, "after_break")]
-    noise = noise_sds(flow, time, state) if defines(flow, "log_noise") else None
+    noise = noise_sds(flow, time, jnp.exp(state)) if defines(flow, "log_noise") else None
     return {"break_times": breaks, "after_break": jumps, "log_noise": noise}
 
 
@@ -111,7 +117,7 @@ def _growth(model: Any, densities: Array) -> PyTree:
 
 
 def _needs_step(model: AbstractModel) -> bool:
-    known = isinstance(model, AbstractFlow | AbstractLaggedModel)
+    known = isinstance(model, AbstractFlow | AbstractDelayEquation | AbstractLaggedModel)
     return not known or (own_step(model) and not is_built_in(type(model)))
 
 

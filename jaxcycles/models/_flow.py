@@ -1,24 +1,34 @@
 """Differential equations with yearly forcing, solved on log densities."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
+from jaxcycles._keys import check_key
 from jaxcycles.models._base import AbstractDensityModel, LogDensities, Record
+from jaxcycles.models._covariates import with_any_covariates
+from jaxcycles.models._field import defines, log_floor, rates_of_change
 from jaxcycles.models._field import log_field as _log_field
-from jaxcycles.models._field import log_floor, rates_of_change
 from jaxcycles.models._flow_solves import adaptive_path, even_path
+from jaxcycles.models._noisy_flow import has_noise, noisy_advance
 from jaxcycles.models._parameters import Scalar
-from jaxcycles.models._solver import LONGEST_STEP
+from jaxcycles.models._solver import LONGEST_STEP, check_tolerance
+from jaxcycles.models._switches import smooth_between_breaks
 from jaxcycles.models._variants import recast, variant
 
 __all__ = ["LONGEST_STEP", "AbstractFlow", "_log_field", "log_floor", "rates_of_change"]
+
+_MOST_NOISE_STEPS = 100_000
+_YEAR_SOLVER: ContextVar[Callable[..., Array] | None] = ContextVar("year_solver", default=None)
 
 PerVariable = Sequence[Scalar] | Float[Array, " variables"]
 
@@ -39,16 +49,18 @@ class AbstractFlow(AbstractDensityModel):
 
     Densities cannot be negative, and `t` is the time of year, from 0 to 1. What differs from year
     to year is a covariate: a keyword-only argument. `tolerance` is the solver's relative error in
-    each density, per step.
+    each density, per step. `noise_steps` is how many times a year `log_noise` acts.
     """
 
     tolerance: float = eqx.field(default=1e-10, static=True, kw_only=True)
+    noise_steps: int = eqx.field(default=32, static=True, kw_only=True)
 
     _even_steps: ClassVar[int | None] = None
 
     def __check_init__(self) -> None:
-        if not 0 < self.tolerance < 1:
-            raise InputError(f"tolerance must lie between 0 and 1, not {self.tolerance!r}.")
+        check_tolerance(self.tolerance)
+        if defines(self, "log_noise"):
+            check_count("noise_steps", self.noise_steps, maximum=_MOST_NOISE_STEPS)
 
     @abc.abstractmethod
     def derivative(self, t: Scalar, densities: Float[Array, " variables"]) -> PerVariable:
@@ -61,6 +73,14 @@ class AbstractFlow(AbstractDensityModel):
     def after_break(self, t: Scalar, densities: Float[Array, " variables"]) -> PerVariable:
         """The densities just after the break at `t`, from those just before it."""
         return densities
+
+    def log_noise(self, t: Scalar, densities: Float[Array, " variables"]) -> PerVariable:
+        """Each log density's own Itô noise, as an SD per root year. It adds no drift."""
+        return jnp.zeros_like(densities)
+
+    @property
+    def stochastic(self) -> ArrayLike:
+        return self._is_noisy()
 
     def evolve(
         self, state: LogDensities, times: Float[ArrayLike, " times"], t0: ArrayLike = 0.0
@@ -75,18 +95,63 @@ class AbstractFlow(AbstractDensityModel):
         return even_path(*problem, self._even_steps)
 
     def step(self, state: LogDensities, key: PRNGKeyArray | None = None) -> LogDensities:
+        if (substitute := _YEAR_SOLVER.get()) is not None:
+            return substitute(self, state, key)
         return self._within_year(state, 0.0, 1.0, key)
 
     def record_year(
         self, state: LogDensities, key: PRNGKeyArray | None, per_year: int
     ) -> tuple[LogDensities, Record]:
-        path = self.evolve(state, jnp.arange(1, per_year + 1) / per_year)
+        if self._replaces_step():
+            path = self._path_of_own_step(state, key, per_year)
+        else:
+            path = self._path(state, key, per_year)
         return path[-1], jax.vmap(self.record)(path)
+
+    def _path(self, state: LogDensities, key: PRNGKeyArray | None, per_year: int) -> Array:
+        times = jnp.arange(per_year + 1) / per_year
+        if key is None or not defines(self, "log_noise"):
+            return self.evolve(state, times[1:])
+
+        def on(state: LogDensities, leg: tuple) -> tuple[LogDensities, LogDensities]:
+            state = self._within_year(state, *leg)
+            return state, state
+
+        return jax.lax.scan(on, state, (times[:-1], times[1:], jax.random.split(key, per_year)))[1]
+
+    def _path_of_own_step(
+        self, state: LogDensities, key: PRNGKeyArray | None, per_year: int
+    ) -> Array:
+        """The path of the one solve that the model's own `step` makes, and then its result."""
+        paths, outside = [], get_opaque_trace_state()
+
+        def recording(flow: AbstractFlow, state: Array, key: PRNGKeyArray | None) -> Array:
+            path = flow._path(state, key, per_year)
+            paths.append(path if get_opaque_trace_state() == outside else None)
+            return path[-1]
+
+        with solving_years_by(recording):
+            end = self.step(state, key)
+        if len(paths) != 1 or paths[0] is None:
+            raise InputError(
+                f"{type(self).__name__}.step does not call super().step just once, so its course "
+                "within the year is unknown, and per_year must be 1. Write seasons and pulses "
+                "with break_times and after_break."
+            )
+        return paths[0].at[-1].set(end)
 
     def _within_year(
         self, state: LogDensities, t0: ArrayLike, t1: ArrayLike, key: PRNGKeyArray | None
     ) -> LogDensities:
-        return self.evolve(state, jnp.reshape(t1, 1), t0)[0]
+        if key is None or not defines(self, "log_noise"):
+            return self.evolve(state, jnp.reshape(t1, 1), t0)[0]
+        t0, t1 = (jnp.asarray(t, state.dtype) for t in (t0, t1))
+        return noisy_advance(self, state, t0, t1, check_key(key))
+
+    def _is_noisy(self) -> ArrayLike:
+        if not defines(self, "log_noise"):
+            return False
+        return has_noise(with_any_covariates(self))
 
     def _replaces_step(self) -> bool:
         return type(self).step is not AbstractFlow.step
@@ -95,7 +160,19 @@ class AbstractFlow(AbstractDensityModel):
         return self._replaces_step() or type(self).evolve is not AbstractFlow.evolve
 
     def _in_even_steps(self, per_year: int) -> Self:
+        if not smooth_between_breaks(with_any_covariates(self)):
+            return self
         return recast(self, variant(type(self), _even, check_count("per_year", per_year)))
+
+
+@contextmanager
+def solving_years_by(substitute: Callable[..., LogDensities]) -> Iterator[None]:
+    """Have `super().step` call `substitute(flow, state, key)`, to see inside a flow's own step."""
+    token = _YEAR_SOLVER.set(substitute)
+    try:
+        yield
+    finally:
+        _YEAR_SOLVER.reset(token)
 
 
 def _even(kind: type, per_year: int) -> dict[str, Any]:

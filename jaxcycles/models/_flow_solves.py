@@ -11,6 +11,7 @@ from jaxcycles.models._base import LogDensities
 from jaxcycles.models._breaks import break_times, has_breaks, inside, slack, through_breaks
 from jaxcycles.models._field import Field, rates_of_change, without_zeros
 from jaxcycles.models._solver import by_jacobian, in_even_steps, integrate
+from jaxcycles.models._switches import solver_for
 
 Path = Float[Array, "times variables"]
 
@@ -20,14 +21,15 @@ def adaptive_path(
     flow: Any, state: LogDensities, t0: Array, times: Array, *, differentiated: bool
 ) -> Path:
     """Log densities at `times`, to the flow's tolerance."""
+    solver = solver_for(flow, differentiated)
     if not has_breaks(flow):
         field, start, to_logs = without_zeros(_rates(flow), state)
-        return to_logs(integrate(field, start, t0, times, flow.tolerance))
+        return to_logs(integrate(field, start, t0, times, flow.tolerance, solver))
 
     def stretch(state: LogDensities, first: Array, last: Array, _: Array) -> LogDensities:
         field, start, to_logs = without_zeros(_rates_between(flow, first, last), state)
         ends = jnp.ones(1, state.dtype)
-        return to_logs(integrate(field, start, 0.0, ends, flow.tolerance, last - first)[0])
+        return to_logs(integrate(field, start, 0.0, ends, flow.tolerance, solver, last - first)[0])
 
     def unfinished(carry: tuple) -> Array:
         _, year, _, t1 = carry

@@ -26,7 +26,8 @@ class SeasonalPredation(AbstractFlow):
         S(t)  = 2 ((1 + epsilon sin(2 pi t)) / 2)^l
 
     `g` is generalist predation, and a larger `l` is a shorter breeding season. With
-    `forced_predator=False` the predator's S(t) is 1.
+    `forced_predator=False` the predator's S(t) is 1. `tau` is the SD per root year of noise on
+    ln x, which the paper does not have.
     """
 
     variables = ("prey", "predator")
@@ -39,6 +40,7 @@ class SeasonalPredation(AbstractFlow):
     a: Scalar = parameter(15.0, non_negative)
     h: Scalar = parameter(0.1, positive)
     epsilon: Scalar = parameter(0.95, unit_interval)
+    tau: Scalar = parameter(0.0, non_negative, kw_only=True)
     forced_predator: bool = eqx.field(default=True, static=True)
 
     def season(self, t: Scalar) -> Scalar:
@@ -55,6 +57,21 @@ class SeasonalPredation(AbstractFlow):
             x * (self.r * (season - x) - generalists - specialists),
             y * (self.s * (predator_season - y / x)),
         ]
+
+    def log_noise(self, t: Scalar, densities: Array) -> list[Scalar]:
+        return [self.tau if self._tau_is_noise() else 0.0] + [0.0] * (len(densities) - 1)
+
+    def _tau_is_noise(self) -> bool:
+        # A subclass may have a `tau` of its own, such as a phase.
+        return self.__dataclass_fields__["tau"] is SeasonalPredation.__dataclass_fields__["tau"]
+
+    def _is_noisy(self) -> ArrayLike:
+        if type(self).log_noise is not SeasonalPredation.log_noise:
+            return super()._is_noisy()
+        return self._tau_is_noise() and (self.tau != 0).any()
+
+    def _noise_levels(self) -> tuple[str, ...]:
+        return ("tau",) if type(self) is SeasonalPredation else super()._noise_levels()
 
     @property
     def season_length(self) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxcycles._errors import InputError
 from jaxcycles.models._field import Field
 
 _MAX_STEPS = 20_000
@@ -30,14 +31,20 @@ class _Controller(diffrax.PIDController):
         return super().init(terms, t0, t1, y0, first, *rest)
 
 
+def check_tolerance(tolerance: float) -> None:
+    """Refuse a relative error that is none."""
+    if not 0 < tolerance < 1:
+        raise InputError(f"tolerance must lie between 0 and 1, not {tolerance!r}.")
+
+
 def integrate(
     field: Field,
     start: Array,
     t0: ArrayLike,
     times: Array,
     tolerance: float,
+    solver: diffrax.AbstractSolver,
     unit: ArrayLike = 1.0,
-    solver: diffrax.AbstractSolver | None = None,
 ) -> Array:
     """The solution at `times`, or NaN if the solver fails. A unit of time is `unit` years."""
     # A run that has already failed would hold up its whole batch for `_MAX_STEPS`.
@@ -45,7 +52,7 @@ def integrate(
     times = jnp.where(alive, times, t0)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: field(t, y)),
-        diffrax.Tsit5() if solver is None else solver,
+        solver,
         t0,
         times[-1],
         dt0=None,

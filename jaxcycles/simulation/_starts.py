@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcycles._errors import InputError, unknown_name
+from jaxcycles.models._advance import start_variables, state_from
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel
 from jaxcycles.models._field import log_or_empty
 from jaxcycles.models._map import AbstractLaggedModel
@@ -28,7 +29,7 @@ def log_starts(model: AbstractModel, start: Any) -> Array:
         return jnp.broadcast_to(states, (*states.shape[:-2], model.sites, states.shape[-1]))
     if not isinstance(model, AbstractDensityModel):
         raise InputError(f"{owner} sets its own initial state, so it takes no start.")
-    names = model.variables
+    names = start_variables(model)
     if isinstance(start, Mapping):
         start = _in_order(model, start)
     elif isinstance(start, list | tuple) and any(isinstance(x, Array) for x in start):
@@ -37,6 +38,8 @@ def log_starts(model: AbstractModel, start: Any) -> Array:
     # Nothing can refill a map's one population, and a delay equation interpolates logs.
     may_be_empty = not isinstance(model, AbstractLaggedModel) and not hasattr(model, "_species")
     (non_negative if may_be_empty else positive).check(densities, "a starting density", owner)
+    if densities.shape[-1:] == (len(model.variables),):
+        return log_or_empty(densities)
     if densities.ndim == 0:
         densities = jnp.full(len(names), densities)
     elif len(names) == 1 and densities.shape[-1] != 1:
@@ -46,7 +49,7 @@ def log_starts(model: AbstractModel, start: Any) -> Array:
             f"A start for {owner} needs {len(names)} densities ({', '.join(names)}), "
             f"not {densities.shape[-1]}."
         )
-    return log_or_empty(densities)
+    return state_from(model, log_or_empty(densities))
 
 
 def _in_order(model: AbstractDensityModel, start: Mapping[str, Any]) -> Array:
@@ -55,7 +58,10 @@ def _in_order(model: AbstractDensityModel, start: Mapping[str, Any]) -> Array:
             raise unknown_name("variable", name, model.variables, f"of {type(model).__name__}")
     if isinstance(model, AbstractLaggedModel) and "density" in start:
         start = dict.fromkeys(model.variables, start["density"]) | dict(start)
-    if missing := [name for name in model.variables if name not in start]:
+    names = start_variables(model)
+    if start.keys() - set(names):
+        names = model.variables
+    if missing := [name for name in names if name not in start]:
         raise InputError(f"start gives no density for {', '.join(missing)}.")
-    columns = jnp.broadcast_arrays(*(jnp.asarray(start[name], float) for name in model.variables))
+    columns = jnp.broadcast_arrays(*(jnp.asarray(start[name], float) for name in names))
     return jnp.stack(columns, axis=-1)

@@ -1,18 +1,20 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 import jaxcycles as jc
-from jaxcycles.models import DelayedLogistic
+from jaxcycles.models import AbstractDelayEquation, DelayedLogistic, parameter, positive
+from jaxcycles.models._advance import advance
 
 
-def by_scipy(r, K, tau, start, times):
+def by_scipy(derivative, tau, start, times):
     """The method of steps with SciPy's solver, from a constant history."""
-    pieces = [lambda t: np.array([start])]
+    pieces = [lambda t: np.atleast_1d(start)]
     for k in range(int(times[-1] / tau) + 1):
         piece = solve_ivp(
-            lambda t, n, past=pieces[-1]: r * n * (1 - past(t - tau) / K),
+            lambda t, n, past=pieces[-1]: derivative(t, n, past(t - tau)),
             (k * tau, (k + 1) * tau),
             pieces[-1](k * tau),
             "DOP853",
@@ -21,7 +23,7 @@ def by_scipy(r, K, tau, start, times):
             dense_output=True,
         )
         pieces.append(piece.sol)
-    return np.array([pieces[int(t / tau) + 1](t)[0] for t in times])
+    return np.array([pieces[int(t / tau) + 1](t) for t in times]).T
 
 
 @pytest.mark.parametrize(
@@ -31,7 +33,8 @@ def by_scipy(r, K, tau, start, times):
 )
 def test_runs_match_scipy(r, tau, tolerance):
     run = jc.simulate(DelayedLogistic(r=r, K=3.0, tau=tau), 8, start=1.0, per_year=5)
-    np.testing.assert_allclose(run["density"], by_scipy(r, 3.0, tau, 1.0, run.time), tolerance)
+    right = by_scipy(lambda t, n, past: r * n * (1 - past / 3), tau, 1.0, run.time)
+    np.testing.assert_allclose(run["density"], right[0], tolerance)
 
 
 @pytest.mark.parametrize("tau", [0.3, 1.0, 1.7])
@@ -55,3 +58,57 @@ def test_gradients_match_finite_differences():
 def test_too_short_a_delay_is_refused():
     with pytest.raises(jc.InputError, match=r"tau must be at least 0\.05"):
         DelayedLogistic(tau=0.01)
+
+
+class Gestation(AbstractDelayEquation):
+    """Seasonal prey, and predators born of what was eaten a while ago."""
+
+    variables = ("prey", "predator")
+    lag: float = parameter(0.25, positive)
+
+    def delay(self):
+        return self.lag
+
+    def default_start(self):
+        return [0.8, 0.3]
+
+    def derivative(self, t, densities, delayed):
+        return gestation(t, densities, delayed, jnp)
+
+
+def gestation(t, densities, delayed, xp=np):
+    prey, predator = densities
+    growth = 2 + xp.sin(2 * np.pi * t) - prey - 2 * predator
+    return [prey * growth, delayed[0] * delayed[1] - predator]
+
+
+def test_two_species_with_forcing_match_scipy():
+    lags = np.array([0.02, 0.25, 0.7, 2.3])
+    runs = jc.simulate(Gestation(lag=lags), 6, per_year=5)
+    for index, tolerance in enumerate([1e-8, 1e-8, 1e-4, 2e-3]):
+        right = by_scipy(gestation, lags[index], [0.8, 0.3], runs.time)
+        found = [runs["prey"][index], runs["predator"][index]]
+        np.testing.assert_allclose(found, right, tolerance)
+
+
+@pytest.mark.slow
+def test_a_users_equation_stops_inside_a_year_and_has_a_gradient_by_its_delay():
+    def predator(lag):
+        model = Gestation(lag=lag)
+        state = advance(model, model.initial_state(), 0.0, 0.4)
+        return jnp.exp(advance(model, state, 0.4, 0.9)[1])
+
+    right = [by_scipy(gestation, 0.15 + d, [0.8, 0.3], [0.9])[1, 0] for d in (-1e-4, 0, 1e-4)]
+    value, slope = jax.value_and_grad(predator)(0.15)
+    np.testing.assert_allclose([value, slope], [right[1], (right[2] - right[0]) / 2e-4], rtol=1e-5)
+
+
+def test_what_a_delay_equation_cannot_do_is_refused():
+    class Noisy(Gestation):
+        def log_noise(self, t, densities):
+            return 0.1
+
+    with pytest.raises(jc.InputError, match="neither breaks nor noise"):
+        Noisy()
+    with pytest.raises(jc.InputError, match=r"needs 2 densities \(prey, predator\)"):
+        jc.simulate(Gestation(), 3, start=[1, 2, 3])

@@ -1,0 +1,111 @@
+"""The method of steps, on a history that is held at Chebyshev points, newest first."""
+
+import functools
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
+
+from jaxcycles.models._field import rates_of_change, seen
+from jaxcycles.models._solver import by_jacobian, integrate
+
+History = Float[Array, "nodes species"]
+"""Log densities over one delay."""
+
+MOST_DELAYS_IN_A_YEAR = 1000
+# A history whose last terms are larger than this is too sharp for its nodes.
+_LARGEST_TAIL = 3e-3
+_SHORTEST_REACH = 1e-3
+
+
+class _Grid(NamedTuple):
+    """Times from 1 down to 0, and matrices from values there to their series and their integral."""
+
+    times: Any
+    to_series: Any
+    integral: Any
+
+
+def delay_of(equation: Any) -> Array:
+    """The delay, whether it is a method or is itself the parameter."""
+    delay = equation.delay
+    return jnp.asarray(delay() if callable(delay) else delay, float)
+
+
+@by_jacobian
+def delayed_path(equation: Any, history: History, t0: Array, times: Array, **_: bool) -> Array:
+    """The log densities at `times`, and then the history at the last of them. NaN if it fails."""
+    grid = _Grid(*(jnp.asarray(x, history.dtype) for x in _grid(len(history))))
+    delay = delay_of(equation).astype(history.dtype)
+    usable = delay >= 1 / MOST_DELAYS_IN_A_YEAR
+    # Each wanted time in delays since t0. It lies in one piece, of which the history is the 0th.
+    since = (times - t0) / delay
+    wanted = jnp.concatenate([since, since[-1] - 1 + grid.times])
+    pieces = jnp.maximum(jnp.ceil(wanted), 0)
+    explicit = equation._past_sets_growth()
+    reach = 1.0 if explicit else jax.lax.stop_gradient(jnp.clip(since[-1], _SHORTEST_REACH, 1))
+    within = (wanted - pieces + 1) / jnp.where(pieces > 0, reach, 1)
+    weights = _polynomials(2 * within - 1, len(history)) @ grid.to_series
+
+    def next_piece(carry: tuple) -> tuple:
+        done, history, found = carry
+        clock = t0 + done * delay, delay
+        if explicit:
+            piece = _by_quadrature(equation, history, *clock, grid)
+        else:
+            piece = _by_solver(equation, history, *clock, reach * grid.times)
+        resolved = jnp.abs(grid.to_series[-3:] @ piece).max() < _LARGEST_TAIL
+        piece = jnp.where(resolved, piece, jnp.nan)
+        return done + 1, piece, jnp.where((pieces == done + 1)[:, None], weights @ piece, found)
+
+    start = jnp.zeros((), history.dtype), history, weights @ history
+    found = jax.lax.while_loop(lambda carry: usable & (carry[0] < pieces.max()), next_piece, start)
+    return jnp.where(usable, found[2], jnp.nan)
+
+
+def _growth(equation: Any, t: Array, logs: Array, delayed: Array) -> Array:
+    densities = seen(logs)
+    return jnp.stack(rates_of_change(equation, t, densities, seen(delayed))) / densities
+
+
+def _by_quadrature(equation: Any, past: History, t0: Array, delay: Array, grid: _Grid) -> History:
+    def growth(share: Array, delayed: Array) -> Array:
+        return _growth(equation, t0 + share * delay, jnp.zeros_like(delayed), delayed)
+
+    return past[0] + delay * grid.integral @ jax.vmap(growth)(grid.times, past)
+
+
+def _by_solver(equation: Any, past: History, t0: Array, delay: Array, shares: Array) -> History:
+    nodes = _grid(len(past)).times.astype(past.dtype)
+    signs = np.resize([1, -1], len(past)).astype(past.dtype)
+    signs[[0, -1]] /= 2
+
+    def field(share: Array, logs: Array) -> Array:
+        # The barycentric formula.
+        weights = signs / jnp.where(share == nodes, 1e-25, share - nodes)
+        delayed = (weights[:, None] * past).sum(axis=0) / weights.sum()
+        return delay * _growth(equation, t0 + share * delay, logs, delayed)
+
+    solver = diffrax.Tsit5()
+    return integrate(field, past[0], 0.0, shares[::-1], equation.tolerance, solver, delay)[::-1]
+
+
+@functools.cache
+def _grid(nodes: int) -> _Grid:
+    points = np.cos(np.pi * np.arange(nodes) / (nodes - 1))
+    to_series = np.linalg.inv(chebyshev.chebvander(points, nodes - 1))
+    integrated = chebyshev.chebint(to_series, lbnd=-1, scl=0.5)
+    return _Grid((points + 1) / 2, to_series, chebyshev.chebvander(points, nodes) @ integrated)
+
+
+def _polynomials(x: Float[Array, " rows"], terms: int) -> Float[Array, "rows terms"]:
+    """The Chebyshev polynomials at each x, by their recurrence, which is smooth at the ends."""
+
+    def next_term(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * x * pair[1] - pair[0]), pair[0]
+
+    return jax.lax.scan(next_term, (jnp.ones_like(x), x), length=terms)[1].T
