@@ -2,6 +2,7 @@ from . import cycles as cycles
 from . import datasets as datasets
 from . import models as models
 from . import plot as plot
+from . import random as random
 from ._errors import InputError as InputError
 from .bayes import Posterior as Posterior
 from .bayes import infer as infer
@@ -10,11 +11,13 @@ from .bayes import numpyro_model as numpyro_model
 from .bifurcation import BifurcationDiagram as BifurcationDiagram
 from .bifurcation import BifurcationMap as BifurcationMap
 from .bifurcation import Branch as Branch
+from .bifurcation import LimitCycle as LimitCycle
 from .bifurcation import Orbit as Orbit
 from .bifurcation import OrbitDiagram as OrbitDiagram
 from .bifurcation import bifurcate as bifurcate
 from .bifurcation import find_cycles as find_cycles
 from .bifurcation import follow as follow
+from .bifurcation import limit_cycles as limit_cycles
 from .bifurcation import orbit_diagram as orbit_diagram
 from .cycles import Description as Description
 from .cycles import Lyapunov as Lyapunov

@@ -47,7 +47,7 @@ def test_a_page_links_to_files_and_flags_that_exist(page, cli):
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
     shell = "".join(blocks(page, "sh"))
-    for command, rest in re.findall(r"^(?:\$ )?jaxcycles (\w+) (.*)", shell, re.MULTILINE):
+    for command, rest in re.findall(r"^(?:\$ )?jaxcycles ([\w-]+) (.*)", shell, re.MULTILINE):
         assert command in COMMANDS
         known = cli(command, "--help").out.split()
         flags = [word for word in shlex.split(rest.rstrip("\\"), True) if word.startswith("--")]

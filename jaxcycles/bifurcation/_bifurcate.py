@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
-from jaxcycles._errors import check_count
+from jaxcycles._errors import InputError, check_count
 from jaxcycles.bifurcation._branch import Branch
 from jaxcycles.bifurcation._checks import (
     MOST_STARTS,
@@ -19,9 +19,15 @@ from jaxcycles.bifurcation._checks import (
     search_key,
 )
 from jaxcycles.bifurcation._diagram import BifurcationDiagram
+from jaxcycles.bifurcation._equations import Equations
+from jaxcycles.bifurcation._laps import SEGMENTS, Laps, lap_map
+from jaxcycles.bifurcation._limit_cycles import lap_tracks
 from jaxcycles.bifurcation._line import Line, with_halves
 from jaxcycles.bifurcation._map import BifurcationMap
+from jaxcycles.bifurcation._multipliers import HOPF
+from jaxcycles.bifurcation._orbit import kind_at
 from jaxcycles.bifurcation._plane import Plane
+from jaxcycles.bifurcation._unforced import check_unforced
 from jaxcycles.bifurcation._year_map import YearMap
 from jaxcycles.models._base import AbstractModel
 
@@ -31,6 +37,7 @@ def bifurcate(
     vary: Ranges,
     *,
     periods: int | Iterable[int] = (1, 2, 3, 4, 5),
+    limit_cycles: bool = False,
     starts: int | None = None,
     step: float = 0.05,
     max_steps: int = 2000,
@@ -45,6 +52,7 @@ def bifurcate(
         model: a deterministic map or flow, which holds the parameters that do not vary.
         vary: each parameter's (low, high), as in `{"g": (0, 1)}`.
         periods: the lengths of cycle to look for, in years.
+        limit_cycles: whether to add those of equations without forcing, along one parameter.
         starts: starts of Newton's method for each period, spread along the range. The default is
             256, and 64 on each of the lines that cross a map.
         step: the longest step along a branch, as a fraction of the range.
@@ -60,7 +68,13 @@ def bifurcate(
     count = usual if starts is None else check_count("starts", starts, maximum=MOST_STARTS)
     own_key = search_key(key)
     year_map = YearMap(model, names)
-    ranges = {name: (float(low[i]), float(high[i])) for i, name in enumerate(names)}
+    annual = Equations(year_map, 1, low, high)
+    ranges = annual.ranges
+    if limit_cycles:
+        if len(names) == 2:
+            raise InputError("Limit cycles are followed in one parameter at a time.")
+        check_unforced(model, {names[0]: np.r_[low, high]})
+        periods = (1,)
     needed = tqdm(with_halves(periods), unit="period", disable=not progress, delay=1, leave=False)
 
     def new_line(low: np.ndarray, high: np.ndarray) -> Line:
@@ -69,6 +83,11 @@ def bifurcate(
     if len(names) == 1:
         line = new_line(low, high)
         tracks = [track for period in needed if period in periods for track in line.tracks(period)]
+        if limit_cycles:
+            points = (node for track in tracks for node in track.nodes)
+            hopf = [annual.unpack(node.z) for node in points if kind_at(annual, node) == HOPF]
+            laps = Laps(lap_map(model, names), SEGMENTS, low, high)
+            tracks += lap_tracks(laps, hopf, stepping, own_key)
         return BifurcationDiagram(model, ranges, periods, tuple(map(Branch, tracks)))
 
     plane, counts = Plane(year_map, low, high, stepping, new_line), {}

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles._plottable import Plottable
-from jaxcycles.bifurcation._orbit import Orbit, point_table
+from jaxcycles.bifurcation._laps import Laps
+from jaxcycles.bifurcation._orbit import Orbit, kind_at, orbit_at, point_table
 from jaxcycles.bifurcation._track import STALLS, End, Track
 from jaxcycles.models._base import AbstractDensityModel
 
@@ -23,11 +24,12 @@ class Branch(Plottable):
 
     Attributes:
         model: the model, which holds the parameters that do not vary.
-        period: the length of the cycles in years.
+        period: the length of the cycles in years. For limit cycles it is an array.
         kind: the bifurcation that all of the solutions are at, or None for a branch of cycles.
         ranges: the (low, high) of each parameter that varies.
         parameters: the values of those parameters, by name.
-        densities: (solutions, years, variables), at whole years.
+        densities: (solutions, years, variables), at whole years. For limit cycles, the least and
+            the greatest take the place of the years.
         ends: why the branch stops at its first solution, and why at its last.
         closed: whether it is a loop.
         stalled: whether it was cut short. `ends` has the reason.
@@ -37,15 +39,18 @@ class Branch(Plottable):
 
     def __init__(self, track: Track) -> None:
         equations = track.equations
-        names, low, high = equations.year_map.names, equations.low, equations.high
-        states, values = zip(*(equations.unpack(node.z) for node in track.nodes), strict=True)
         self._track = track
-        self.model: AbstractDensityModel = equations.year_map.model
-        self.period: int = equations.period
-        self.kind: str | None = equations.kind
-        self.ranges = {name: (float(low[i]), float(high[i])) for i, name in enumerate(names)}
-        self.parameters = dict(zip(names, np.clip(values, low, high).T, strict=True))
-        self.densities: np.ndarray = np.exp(states)
+        self.model: AbstractDensityModel = equations.model
+        self.kind: str | None = equations.kind and kind_at(equations, track.nodes[0])
+        self.ranges = equations.ranges
+        self.parameters = self._parameters_at(track.z)
+        self.period: Any = equations.period
+        self.densities: np.ndarray
+        if isinstance(equations, Laps):
+            self.period = np.array([equations.years(z) for z in track.z])
+            self.densities = np.exp([equations.extremes(z) for z in track.z])
+        else:
+            self.densities = np.exp([equations.unpack(z)[0] for z in track.z])
         self.ends = (str(track.ends[0]), str(track.ends[1]))
         self.closed = End.CLOSED in track.ends
         self.stalled = any(end in STALLS for end in track.ends)
@@ -64,7 +69,7 @@ class Branch(Plottable):
     def points(self) -> tuple[Orbit, ...]:
         """The bifurcations on the branch, in order along it."""
         nodes = [node for node in self._track.nodes if self.kind or node.bifurcation]
-        return tuple(Orbit(self._track.equations, node) for node in nodes)
+        return tuple(orbit_at(self._track.equations, node) for node in nodes)
 
     def at(self, **value: float) -> list[Orbit]:
         """Every solution at which one varied parameter has this value, as in `at(g=0.4)`."""
@@ -78,17 +83,17 @@ class Branch(Plottable):
             raise InputError(f"{name} was varied from {low:g} to {high:g}, so not to {level:g}.")
         fraction = (level - low) / (high - low)
         nodes = self._track.solutions_at(index, fraction)
-        return [Orbit(self._track.equations, node) for node in nodes]
+        return [orbit_at(self._track.equations, node) for node in nodes]
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each solution, with each variable's least and greatest yearly density."""
+        """A row for each solution, with each variable's least and greatest of the `densities`."""
         import pandas as pd
 
         columns = {
             "period": self.period,
             **self.parameters,
             "stable": self.stable,
-            "kind": [self.kind or node.bifurcation for node in self._track.nodes],
+            "kind": [kind_at(self._track.equations, node) for node in self._track.nodes],
             "largest_multiplier": np.abs(self.multipliers[:, 0]),
         }
         for name, densities in zip(self.model.variables, self.densities.T, strict=True):
@@ -97,20 +102,32 @@ class Branch(Plottable):
 
     def _outline(self) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
         """A smooth line to draw: parameters and densities, and whether each segment is stable."""
-        track = self._track
-        states, values = zip(*map(track.equations.unpack, track.outline), strict=True)
+        track, stable = self._track, self.stable[:-1] | self.stable[1:]
+        if self._of_limit_cycles:
+            return self.parameters, self.densities, stable
+        states = [track.equations.unpack(z)[0] for z in track.outline]
         per_arc = len(track.outline) // max(len(track.arcs), 1)
-        stable = np.repeat(self.stable[:-1] | self.stable[1:], per_arc)
-        return dict(zip(self.ranges, np.transpose(values), strict=True)), np.exp(states), stable
+        return self._parameters_at(track.outline), np.exp(states), np.repeat(stable, per_arc)
+
+    def _parameters_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        rows = list(map(self._track.equations.parameters, points))
+        return {name: np.array([row[name] for row in rows]) for name in self.ranges}
+
+    @property
+    def _of_limit_cycles(self) -> bool:
+        return isinstance(self._track.equations, Laps)
 
     def _headline(self) -> str:
-        what = f"{self.kind} curve" if self.kind else "branch"
+        if self._of_limit_cycles:
+            what = f"Limit cycles of {self.period.min():.6g} to {self.period.max():.6g} years"
+        else:
+            what = f"{self.period}-year " + (f"{self.kind} curve" if self.kind else "branch")
         spans = ", ".join(
             f"{name} {values.min():.6g} to {values.max():.6g}"
             for name, values in self.parameters.items()
         )
         ends = "; ".join(dict.fromkeys(self.ends))
-        return f"{self.period}-year {what}, {spans} ({ends})"
+        return f"{what}, {spans} ({ends})"
 
     def __len__(self) -> int:
         return len(self._track.nodes)

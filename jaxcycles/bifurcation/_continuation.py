@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcycles.bifurcation._equations import Equations, Node, length
 from jaxcycles.bifurcation._events import is_undecided, locate, with_bifurcations
+from jaxcycles.bifurcation._laps import Laps, are_alike
 from jaxcycles.bifurcation._multipliers import NEIMARK_SACKER, monodromy, saddle_indicator
 from jaxcycles.bifurcation._track import Arc, End, Guess, Track
 from jaxcycles.bifurcation._year_map import jacobians_in
@@ -50,7 +51,19 @@ def continue_from(equations: Equations, start: Node, stepping: Stepping) -> Trac
         nodes = [node.reversed() for node in earlier[:0:-1]] + nodes
     if not equations.kind:
         nodes = with_bifurcations(equations, nodes)
-    return Track(equations, nodes, (first, last))
+    ends = (_cause(equations, first, nodes[:4]), _cause(equations, last, nodes[:-5:-1]))
+    return Track(equations, nodes, ends)
+
+
+def _cause(equations: Equations, end: End, nodes: list[Node]) -> End:
+    """What an end means for a limit cycle, from the last few nodes, the very last first."""
+    if not isinstance(equations, Laps):
+        return end
+    z = nodes[0].z
+    if end is End.MERGED and length(equations.swing(z)) < 2 * length(equations.departure(z)):
+        return End.HOPF
+    slower = equations.years(z) > 1.01 * equations.years(nodes[-1].z)
+    return End.ENDLESS if slower and end in (End.UNBOUNDED, End.DEGENERATE) else end
 
 
 def double(equations: Equations, cycle: Guess) -> Node | None:
@@ -60,12 +73,18 @@ def double(equations: Equations, cycle: Guess) -> Node | None:
     wobble = [vectors[:, np.abs(multipliers + 1).argmin()].real]
     for jacobian in jacobians[:-1]:
         wobble.append(jacobian @ wobble[-1])
-    direction = np.concatenate([*wobble, *(-each for each in wobble), [0.0]])
-    direction /= length(direction)
-    twice = equations.pack(np.tile(cycle[0], (2, 1)), cycle[1])
-    for distance in (4 * MERGING, 1.2 * MERGING):
-        if node := equations.correct(twice + distance * direction, direction):
-            return None if _exit(equations, twice, node.z) else node
+    twice = (np.tile(cycle[0], (2, 1)), cycle[1])
+    return branch_off(equations, twice, np.array([*wobble, *(-each for each in wobble)]))
+
+
+def branch_off(equations: Equations, shorter: Guess, wobble: np.ndarray) -> Node | None:
+    """The solution next to a shorter cycle or an equilibrium, from which it differs by a wobble."""
+    z = equations.pack(*shorter)
+    direction = np.r_[wobble.ravel(), np.zeros(len(z) - wobble.size)] / length(wobble.ravel())
+    for distance in (4 * MERGING, 1.2 * MERGING, 0.1 * MERGING):
+        node = equations.correct(z + distance * direction, direction)
+        if node and not _exit(equations, z, node.z):
+            return node
     return None
 
 
@@ -91,7 +110,7 @@ def _walk(equations: Equations, start: Node, stepping: Stepping) -> tuple[list[N
                 return nodes, End.BOUNDARY if at_edge else End.NO_SOLUTION
             continue
         arc = Arc(node, new)
-        if len(nodes) > 1 and (home := _way_home(equations, arc, homes)):
+        if len(nodes) > 1 and (home := _way_home(equations, arc, start, homes)):
             return [*nodes, home], End.CLOSED
         if equations.kind == NEIMARK_SACKER and saddle_indicator(new.multipliers) > 0:
             resonance = locate(arc.solver(equations), saddle_indicator)
@@ -149,7 +168,14 @@ def _is_leaving(equations: Equations, node: Node, margin: float = 2 * _EDGE) -> 
     return any((u < margin and du < 0) or (u > 1 - margin and du > 0) for u, du in places)
 
 
-def _way_home(equations: Equations, arc: Arc, homes: np.ndarray) -> Node | None:
+def _way_home(equations: Equations, arc: Arc, start: Node, homes: np.ndarray) -> Node | None:
+    if isinstance(equations, Laps):
+        if (arc.start.z[-1] - start.z[-1]) * (arc.end.z[-1] - start.z[-1]) > 0:
+            return None
+        node = equations.correct(arc.at(arc.crossing(-1, start.z[-1])), equations.axis(0))
+        if node is None or not are_alike(*map(equations.signature, (node.z, start.z))):
+            return None
+        return node if node.tangent @ arc.end.tangent > 0 else node.reversed()
     reach = 1.01 * length(arc.end.z - arc.start.z)
     near = homes[((homes - arc.end.z) ** 2).sum(axis=1) < reach**2]
     return next(filter(None, (arc.meets(equations, home) for home in near)), None)

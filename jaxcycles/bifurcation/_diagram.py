@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from jaxcycles._plottable import Plottable
 from jaxcycles.bifurcation._branch import Branch, describe_points, joined_table
+from jaxcycles.bifurcation._multipliers import HOPF
 from jaxcycles.bifurcation._orbit import Orbit
 from jaxcycles.models._base import AbstractDensityModel
 
@@ -20,7 +21,7 @@ class BifurcationDiagram(Plottable):
         model: the model, which holds the parameters that do not vary.
         ranges: the varied parameter's (low, high), by its name.
         periods: the periods that were looked for.
-        branches: the branches, by increasing period.
+        branches: the branches, by increasing period, and then any of limit cycles.
     """
 
     _plotter: ClassVar[str] = "bifurcation_diagram"
@@ -47,9 +48,16 @@ class BifurcationDiagram(Plottable):
 
     def __repr__(self) -> str:
         lines = [heading(self.model, self.ranges), ""]
+        whole_years = [branch for branch in self.branches if not branch._of_limit_cycles]
         for period in self.periods:
-            found = [branch._headline() for branch in self.branches if branch.period == period]
+            found = [branch._headline() for branch in whole_years if branch.period == period]
             lines += found or [f"No {period}-year cycle was found."]
+        laps = [branch._headline() for branch in self.branches if branch._of_limit_cycles]
+        if not laps and any(point.kind == HOPF for point in self.points):
+            laps = [
+                "To follow the cycles from a Hopf point, add limit_cycles=True (--limit-cycles)."
+            ]
+        lines += laps
         return "\n".join([*lines, "", describe_points(self.points, self.ranges)])
 
 

@@ -20,7 +20,9 @@ from jaxcycles.bifurcation._multipliers import (
     is_repeated,
     multipliers_of,
 )
+from jaxcycles.bifurcation._unforced import forcing
 from jaxcycles.bifurcation._year_map import YearMap, jacobians_in
+from jaxcycles.models._base import AbstractDensityModel
 
 # A root-mean-square change of this size in log density counts as much as a parameter's range.
 _LOG_DENSITY_RANGE = 4.0
@@ -63,6 +65,9 @@ class Equations:
     With a `kind`, one more equation holds the cycle at that bifurcation.
     """
 
+    unbounded = 0
+    """How many of the first values are unknowns with no range. One more equation fixes each."""
+
     def __init__(
         self,
         year_map: YearMap,
@@ -75,16 +80,47 @@ class Equations:
         self.low, self.high = low, high
         self.free = np.flatnonzero(high > low)
         self.shape = (period, year_map.size)
-        self.size = period * year_map.size
-        self._scale = _LOG_DENSITY_RANGE * math.sqrt(self.size)
+        self._count = period * year_map.size
+        # The place of the first parameter that has a range.
+        self.size = self._count + self.unbounded
+        self._scale = _LOG_DENSITY_RANGE * math.sqrt(self._count)
         self._spans = np.diag(high - low)[self.free]
-        self._places = np.arange(self.size).reshape(self.shape)
+        self._places = np.arange(self._count).reshape(self.shape)
         self._next = np.roll(self._places, -1, axis=0).ravel()
         self._blocks = (self._places[:, :, None], self._places[:, None, :])
-        unknowns = self.size + len(self.free)
+        unknowns = self._count + len(self.free)
         self._constant = np.zeros((unknowns, unknowns))
         self._constant[self._places.ravel(), self._next] = -1.0
         self._shorter = [d for d in range(1, period) if period % d == 0]
+
+    @property
+    def model(self) -> AbstractDensityModel:
+        """The user's model."""
+        return self.year_map.model
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The (low, high) of each of the model's parameters that has one."""
+        ends = zip(self.year_map.names, self.low.tolist(), self.high.tolist(), strict=True)
+        return {name: (low, high) for name, low, high in list(ends)[self.unbounded :]}
+
+    @functools.cached_property
+    def unforced(self) -> bool:
+        """Whether these are the equations of a flow that takes no notice of the year."""
+        return not forcing(self.model, {name: np.array(x) for name, x in self.ranges.items()})
+
+    def parameters(self, z: np.ndarray) -> dict[str, float]:
+        """The values of those in `ranges`. Rounding takes none past an end, to be refused."""
+        values = np.clip(self.unpack(z)[1], self.low, self.high)[self.unbounded :]
+        return dict(zip(self.ranges, values.tolist(), strict=True))
+
+    def doubled(self) -> "Equations":
+        """Those of twice the period."""
+        return Equations(self.year_map, 2 * self.period, self.low, self.high)
+
+    def jacobians(self, jets: np.ndarray) -> np.ndarray:
+        """The matrices whose product has the cycle's multipliers."""
+        return jacobians_in(jets)
 
     def pack(self, states: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The unknowns for these log densities and parameter values."""
@@ -93,23 +129,26 @@ class Equations:
 
     def unpack(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log densities (years, variables) and the parameter values."""
-        states = (z[: self.size] * self._scale).reshape(self.shape)
-        return states, self.low + z[self.size :] @ self._spans
+        states = (z[: self._count] * self._scale).reshape(self.shape)
+        return states, self.low + z[self._count :] @ self._spans
 
     def shifts(self, z: np.ndarray) -> np.ndarray:
         """The same cycle, started in each of its years."""
         copies = np.tile(z, (self.period, 1))
         for year in range(1, self.period):
-            copies[year, : self.size] = copies[year - 1, self._next]
+            copies[year, : self._count] = copies[year - 1, self._next]
         return copies
 
     def departure(self, z: np.ndarray) -> np.ndarray:
         """What sets z apart from the nearest cycle of a shorter period; infinite if annual."""
         if not self._shorter:
             return np.array([np.inf])
-        repeats = [z[: self.size].reshape(self.period // d, -1) for d in self._shorter]
-        departures = [(each - each.sum(axis=0) / len(each)).ravel() for each in repeats]
-        return min(departures, key=length)
+        return min((self._spread(z, self.period // d) for d in self._shorter), key=length)
+
+    def _spread(self, z: np.ndarray, parts: int) -> np.ndarray:
+        """How each of some equal parts of the cycle differs from their mean."""
+        each = z[: self._count].reshape(parts, -1)
+        return (each - each.sum(axis=0) / parts).ravel()
 
     def axis(self, index: int) -> np.ndarray:
         """The direction of one varied parameter."""
@@ -122,41 +161,45 @@ class Equations:
         """
         z, previous = guess, 1.0
         for _ in range(_MAX_ITERATIONS):
-            sides, matrix, jacobians = self._linearise(z)
-            if not math.isfinite(matrix.sum() + sides.sum()):
+            if (solved := self._solve(z, normal)) is None:
                 return None
-            if self.free.size:
-                normal = np.linalg.svd(matrix)[2][-1] if normal is None else normal
-                matrix[-1], sides[-1, 1] = normal, 1.0
-            solution, singular = dgesv(matrix, sides)[2:]
-            update, tangent = solution.T
-            change = length(update)
-            if singular or not change < previous:
+            update, tangent, normal, jets = solved
+            if not (change := length(update)) < previous:
                 return None
             z, previous = z - update, 2 * change
             if change < _CONVERGED:
-                return Node(z, tangent / (length(tangent) or 1.0), jacobians)
+                return Node(z, tangent / (length(tangent) or 1.0), self.jacobians(jets))
         return None
 
-    def _linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Residuals (in column 0), their derivatives, and each year's Jacobian."""
+    def newton_step(self, z: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
+        """What one iteration of `correct` would take from z."""
+        solved = self._solve(z, normal)
+        return solved[0] if solved else None
+
+    def _solve(self, z: np.ndarray, normal: np.ndarray | None) -> tuple | None:
+        """Newton's update, the tangent, the normal that was used, and the cycle's jets."""
         states, values = self.unpack(z)
-        years, variables = self.shape
+        (years, variables), count = self.shape, self._count
         if self.kind:
             nudges = _NUDGE * np.eye(variables + 1, variables, k=-1)
             states = (states + nudges[:, None]).reshape(-1, variables)
         jets = self.year_map(states, values)
-        jacobians = jacobians_in(jets[:years])
         by_values = self._spans @ jets[:years, 1 + variables :] / self._scale
         matrix, sides = self._constant.copy(), np.zeros((len(z), 2))
-        matrix[self._blocks] += jacobians
-        matrix[: self.size, self.size :] = by_values.transpose(0, 2, 1).reshape(self.size, -1)
-        sides[: self.size, 0] = jets[:years, 0].ravel() / self._scale - z[self._next]
-        if self.kind:
-            sides[self.size, 0], matrix[self.size] = self._condition(self.kind, jets)
-        return sides, matrix, jacobians
+        matrix[self._blocks] += jacobians_in(jets[:years])
+        matrix[:count, count:] = by_values.transpose(0, 2, 1).reshape(count, -1)
+        sides[:count, 0] = jets[:years, 0].ravel() / self._scale - z[self._next]
+        if self.kind or self.unbounded:
+            sides[count, 0], matrix[count] = self._condition(jets)
+        if not math.isfinite(matrix.sum() + sides.sum()):
+            return None
+        if len(z) > self.size:
+            normal = np.linalg.svd(matrix)[2][-1] if normal is None else normal
+            matrix[-1], sides[-1, 1] = normal, 1.0
+        solution, singular = dgesv(matrix, sides)[2:]
+        return None if singular else (*solution.T, normal, jets[:years])
 
-    def _condition(self, kind: str, jets: np.ndarray) -> tuple[float, np.ndarray]:
+    def _condition(self, jets: np.ndarray) -> tuple[float, np.ndarray]:
         """The bifurcation's indicator, and its gradient from the Jacobians at nudged states.
 
         Mixed derivatives commute, so nudging the states gives those by the parameters too. The
@@ -176,7 +219,7 @@ class Equations:
         products = np.concatenate([product[None], product + moved])
         if not np.isfinite(products).all():
             return math.nan, np.zeros(len(self._constant))
-        found = indicator(kind, np.linalg.eigvals(products))
+        found = indicator(str(self.kind), np.linalg.eigvals(products))
         slopes = (found[1:] - found[0]) / _NUDGE
         gradient = [slopes[: self.size] * self._scale, self._spans @ slopes[self.size :]]
         return found[0], np.concatenate(gradient)

@@ -106,7 +106,7 @@ def _outside(nodes: list[Node]) -> np.ndarray:
 def _separate_crossings(equations: Equations, nodes: list[Node], depth: int = 0) -> list[Node]:
     """Halve any step in which more multipliers cross the circle than the indicators show."""
     signs = _signs(nodes)
-    explained = (signs[:-1] * signs[1:] <= 0) @ [1, 1, 2 * (equations.shape[1] > 1)]
+    explained = (signs[:-1] * signs[1:] <= 0) @ [1, 1, 2 * (len(nodes[0].multipliers) > 1)]
     nodes = list(nodes)
     for place in np.flatnonzero(np.abs(np.diff(_outside(nodes))) > explained)[::-1]:
         start, end = nodes[place : place + 2]
@@ -202,7 +202,7 @@ def _crossing_together(equations: Equations, arc: Arc, rank: int) -> list[Node]:
 def _stays_real(equations: Equations, arc: Arc) -> bool:
     """Whether two multipliers are clearly real all along, so that there is nothing to refine."""
     ends = [saddle_indicator(node.multipliers) for node in (arc.start, arc.end)]
-    if min(ends) <= 0 or equations.shape[1] > 2:
+    if min(ends) <= 0 or len(arc.start.multipliers) > 2:
         return False
     same_side = (arc.start.multipliers.sum() * arc.end.multipliers.sum()).real > 0
     return same_side and saddle_indicator(arc.estimate(equations, 0.5).multipliers) > max(ends) / 4

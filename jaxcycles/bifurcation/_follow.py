@@ -12,8 +12,17 @@ from jaxcycles.bifurcation._checks import (
 )
 from jaxcycles.bifurcation._continuation import continue_from, double, settle
 from jaxcycles.bifurcation._equations import Equations
-from jaxcycles.bifurcation._multipliers import KINDS, PERIOD_DOUBLING, is_repeated
-from jaxcycles.bifurcation._orbit import Orbit
+from jaxcycles.bifurcation._laps import SEGMENTS, Laps, lap_map
+from jaxcycles.bifurcation._limit_cycles import from_hopf
+from jaxcycles.bifurcation._multipliers import (
+    HOPF,
+    KINDS,
+    NEIMARK_SACKER,
+    PERIOD_DOUBLING,
+    is_repeated,
+)
+from jaxcycles.bifurcation._orbit import LimitCycle, Orbit
+from jaxcycles.bifurcation._unforced import check_unforced
 from jaxcycles.bifurcation._year_map import YearMap
 
 
@@ -28,9 +37,10 @@ def follow(
     """Follow a cycle in one parameter, or a bifurcation in two, in both directions.
 
     Args:
-        orbit: a cycle from `find_cycles`, or one of a result's `points`.
+        orbit: a cycle from `find_cycles` or `limit_cycles`, or one of a result's `points`.
         vary: each parameter's (low, high), as in `{"g": (0, 1)}`.
-        switch: at a period doubling, follow the doubled cycle in place of the original.
+        switch: at a period doubling, follow the doubled cycle in place of the original; at a
+            Hopf point, the limit cycles that are born there.
         step: the longest step, as a fraction of the range.
         max_steps: the most steps to take in each direction.
     """
@@ -47,26 +57,49 @@ def follow(
             raise InputError(
                 f"The orbit is at {name} = {value:g}, outside the range {first:g} to {last:g}."
             )
-    if switch and (orbit.kind != PERIOD_DOUBLING or len(names) != 1):
-        raise InputError("switch=True needs a period-doubling point, and one parameter to vary.")
-    if len(names) == 2 and orbit.kind not in KINDS:
+    if switch and (orbit.kind not in (PERIOD_DOUBLING, HOPF) or len(names) != 1):
         raise InputError(
-            "Only a fold, period-doubling or Neimark-Sacker point can be followed in two "
-            "parameters. Follow this cycle in one, then take one of that branch's points."
+            "switch=True needs a period-doubling point or a Hopf point, and one parameter to vary."
         )
-    if len(names) == 2 and is_repeated(str(orbit.kind), orbit.multipliers):
-        raise InputError(
-            "Several multipliers cross the circle together at this point, so it cannot be followed "
-            "as a curve. Use bifurcate with both parameters, which maps its boundary."
-        )
+    kind = _kind_of_curve(orbit) if len(names) == 2 else None
 
-    year_map, cycle = YearMap(orbit.model, names), (np.log(orbit.densities), values)
-    kind = orbit.kind if len(names) == 2 else None
-    equations = Equations(year_map, orbit.period * (2 if switch else 1), low, high, kind)
-    start = double(equations, cycle) if switch else settle(equations, equations.pack(*cycle))
+    states, own = orbit._equations.unpack(orbit._z)
+    equations: Equations
+    if isinstance(orbit, LimitCycle) or (switch and orbit.kind == HOPF):
+        check_unforced(orbit.model, {names[0]: np.r_[low, high]})
+        segments = SEGMENTS if orbit.kind == HOPF else len(states)
+        equations = Laps(lap_map(orbit.model, names), segments, low, high)
+    else:
+        equations = Equations(YearMap(orbit.model, names), orbit.period, low, high, kind)
+        states = np.log(orbit.densities)
+    cycle = (states, np.r_[own[:1], values] if isinstance(orbit, LimitCycle) else values)
+    if not switch:
+        start = settle(equations, equations.pack(*cycle))
+    elif isinstance(equations, Laps) and orbit.kind == HOPF:
+        start = from_hopf(equations, cycle)
+    else:
+        equations = equations.doubled()
+        start = double(equations, cycle)
     if start is None:
         raise InputError(
             f"No branch starts from {orbit!r} within the range. Widen the range, or check that "
             f"{' and '.join(names)} can move the cycle."
         )
     return Branch(continue_from(equations, start, stepping))
+
+
+def _kind_of_curve(orbit: Orbit) -> str:
+    kind = NEIMARK_SACKER if orbit.kind == HOPF else orbit.kind
+    if isinstance(orbit, LimitCycle):
+        raise InputError("A limit cycle is followed in one parameter at a time.")
+    if kind not in KINDS:
+        raise InputError(
+            "Only a fold, period-doubling, Neimark-Sacker or Hopf point can be followed in two "
+            "parameters. Follow this cycle in one, then take one of that branch's points."
+        )
+    if is_repeated(kind, orbit.multipliers):
+        raise InputError(
+            "Several multipliers cross the circle together at this point, so it cannot be followed "
+            "as a curve. Use bifurcate with both parameters, which maps its boundary."
+        )
+    return kind

@@ -56,10 +56,13 @@ class Line:
         if period not in self._tracks:
             equations = Equations(self._year_map, period, self.low, self.high)
             self._tracks[period] = Tracks(equations, self._stepping)
-            for guess in self._search(period):
+            # Without forcing, a cycle of whole years could be started at any point of its lap.
+            for guess in [] if period > 1 and equations.unforced else self._search(period):
                 self._tracks[period].add(guess)
         tracks = self._tracks[period]
-        for half in self.tracks(period // 2) if period % 2 == 0 else []:
+        for half in (
+            self.tracks(period // 2) if period % 2 == 0 and not tracks.equations.unforced else []
+        ):
             if half not in self._doubled:
                 self._doubled.add(half)
                 _add_doubled(tracks, half)

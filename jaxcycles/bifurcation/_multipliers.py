@@ -9,6 +9,7 @@ FOLD = "fold"
 PERIOD_DOUBLING = "period-doubling"
 NEIMARK_SACKER = "neimark-sacker"
 BRANCH_POINT = "branch-point"
+HOPF = "hopf"
 KINDS = (FOLD, PERIOD_DOUBLING, NEIMARK_SACKER)
 
 NEUTRAL = 1e-7

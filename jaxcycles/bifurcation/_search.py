@@ -49,9 +49,7 @@ class Search:
     def _paths(self) -> np.ndarray:
         """Log densities (runs, years, variables). A run that fails stays at its last state."""
         model, names = self._year_map.model, self._year_map.names
-        blocks = enumerate(_blocks(self._values))
-        drawn = [_draw(model, names, block, self._key, np.array(i)) for i, block in blocks]
-        path = [np.concatenate(drawn)[: len(self._values)]]
+        path = [random_starts(model, names, self._values, self._key)]
         for _ in range(_YEARS):
             states = self._year_map(path[-1], self._values, rough=True)[:, 0]
             path.append(np.where((np.abs(states) < 300).all(axis=1)[:, None], states, path[-1]))
@@ -95,6 +93,17 @@ def solve_from(
     cycles = np.stack(years, axis=1)
     returns_early = (np.abs(cycles[:, 1:] - cycles[:, :1]).max(axis=2) < _DISTINCT).any(axis=1)
     return list(zip(cycles[~returns_early], values[~returns_early], strict=True))
+
+
+def random_starts(
+    model: AbstractDensityModel, names: tuple[str, ...], values: np.ndarray, key: PRNGKeyArray
+) -> np.ndarray:
+    """A state for each row of `values`."""
+    drawn = [_draw(model, names, each, key, np.array(i)) for i, each in enumerate(_blocks(values))]
+    states = np.concatenate(drawn)[: len(values)]
+    # A stage that starts empty is not so on a cycle.
+    largest = np.nan_to_num(states.max(axis=1, keepdims=True), neginf=0)
+    return np.where(np.isneginf(states), largest - 2, states)
 
 
 def filled(model: AbstractDensityModel, starts: Array) -> np.ndarray:
@@ -154,7 +163,9 @@ def _newton(
         own = with_values(model, names, values)
 
         def year(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            jet = year_jet(own, (), carry[0], jnp.zeros(0), jnp.array(ROUGH), _SOLVER_STEPS)
+            jet = year_jet(
+                own, (), carry[0], jnp.zeros(0), jnp.array(ROUGH), jnp.array(1 / 12), _SOLVER_STEPS
+            )
             return jet[0], carry[1] @ jet[1:]
 
         def gap(state: Array, _: None) -> Array:

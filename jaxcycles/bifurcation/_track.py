@@ -11,7 +11,6 @@ from scipy.optimize import brentq
 
 from jaxcycles.bifurcation._equations import Equations, Node, length
 from jaxcycles.bifurcation._multipliers import critical, is_stable
-from jaxcycles.bifurcation._year_map import jacobians_in
 
 Guess = tuple[np.ndarray, np.ndarray]
 """Log densities (years, variables) near a cycle, and the parameter values that go with them."""
@@ -26,6 +25,8 @@ class End(enum.StrEnum):
     BOUNDARY = "reached the end of the range"
     CLOSED = "closed on itself"
     MERGED = "merged with a cycle of a shorter period"
+    HOPF = "shrank to an equilibrium, at a Hopf point"
+    ENDLESS = "the period tends to infinity, as the cycle nears a saddle"
     RESONANCE = "reached a strong resonance, where the multipliers turn real"
     UNBOUNDED = "a density tends to zero or to infinity"
     DEGENERATE = "the cycles form a continuum at one parameter value"
@@ -75,7 +76,7 @@ class Arc:
         """The point at s, taken as a solution."""
         z, heading = self.at(s), self.at(s + 1e-4) - self.at(s - 1e-4)
         jets = equations.year_map(*equations.unpack(z))
-        return Node(z, heading / length(heading), jacobians_in(jets))
+        return Node(z, heading / length(heading), equations.jacobians(jets))
 
     def crossing(self, place: int, level: float) -> float:
         """The s at which one unknown has this level, which must lie between those at the ends."""

@@ -26,6 +26,7 @@ COMMANDS = (
     "simulate",
     "sweep",
     "bifurcate",
+    "limit-cycles",
     "sensitivity",
 )
 
@@ -52,9 +53,10 @@ def _build() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for name in COMMANDS:
+    for command in COMMANDS:
+        name = command.replace("-", "_")
         module = importlib.import_module(f"jaxcycles.cli._{name}")
-        app.command(name)(guarded(getattr(module, name)))
+        app.command(command)(guarded(getattr(module, name)))
     return app
 
 

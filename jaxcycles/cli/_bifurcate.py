@@ -35,6 +35,9 @@ def bifurcate(
         list[int] | None,
         typer.Option(help="A length of cycle to look for. Repeatable. Default: 1 to 5."),
     ] = None,
+    limit_cycles: Annotated[
+        bool, typer.Option("--limit-cycles", help="Add those of a flow without forcing.")
+    ] = False,
     settings: Settings = None,
     peak_above: PeakAbove = None,
     starts: Annotated[
@@ -63,6 +66,7 @@ def bifurcate(
         chosen,
         ranges,
         periods=period or range(1, 6),
+        limit_cycles=limit_cycles,
         starts=starts,
         step=step,
         max_steps=max_steps,

@@ -69,6 +69,8 @@ class Lyapunov(eqx.Module):
         spectrum = _smooth_mean(stretches)
         parts = stretches[: years // _PARTS * _PARTS, 0].reshape(_PARTS, -1)
         error = _smooth_mean(parts.T).std(ddof=1) / np.sqrt(_PARTS)
+        # Neighbouring neutral cycles drift apart in proportion to time, at a rate of 1/t.
+        error = jnp.maximum(error, jnp.minimum(spectrum[0], 1 / (self.burn_in + years / 2)))
         failed = jnp.isnan(spectrum[0])
         if _is_solved(checked) and not is_followed_within_years(checked, key):
             spectrum = jnp.where(

@@ -53,6 +53,7 @@ class Solver:
 
     tolerance: ArrayLike
     max_steps: int
+    longest: ArrayLike = LONGEST_STEP
 
     def weights(self, jet: Jet) -> Array:
         """How much an error in each derivative counts."""
@@ -73,7 +74,9 @@ class Solver:
         """The jet a year on, for the flow with these parameter values."""
         flow = flow_at(values[0])
         if not (has_breaks(flow) or may_be_empty):
-            return self.integrate(lambda t, x, p: log_field(t, x, flow_at(p)), jet, values, tally)
+            return self.integrate(
+                lambda t, x, p: log_field(t, x, flow_at(p)), jet, values, tally, self.longest
+            )
 
         def to_next_stop(carry: tuple, _: None) -> tuple[tuple, None]:
             jet, first, tally = carry
@@ -107,14 +110,14 @@ class Solver:
 
         _, start, to_logs = chart(values[0])
         start = jnp.concatenate([start[None], jnp.where(jet[0] == -jnp.inf, 0, jet[1:])])
-        longest = LONGEST_STEP / jnp.maximum(values[0, -1] - values[0, -2], 1e-6)
+        longest = self.longest / jnp.maximum(values[0, -1] - values[0, -2], 1e-6)
         end, tally = self.integrate(
             lambda s, y, p: chart(p)[0](s, y), start, values, tally, longest
         )
         return _push(to_logs, end), tally
 
     def integrate(
-        self, field: Field, jet: Jet, values: Jet, tally: Any, longest: ArrayLike = LONGEST_STEP
+        self, field: Field, jet: Jet, values: Jet, tally: Any, longest: ArrayLike
     ) -> tuple[Jet, Any]:
         """The jet at time 1, where d(state)/dt = field(t, state, values)."""
         shares, offsets = jnp.asarray(_SHARES)[..., None, None], jnp.asarray(DOP853.C)

@@ -13,6 +13,7 @@ from ._fits import forecast as forecast
 from ._fits import profile as profile
 from ._fits import rss_surface as rss_surface
 from ._orbits import cobweb as cobweb
+from ._orbits import limit_cycle as limit_cycle
 from ._orbits import orbit_diagram as orbit_diagram
 from ._patterns import patterns as patterns
 from ._posteriors import posterior as posterior

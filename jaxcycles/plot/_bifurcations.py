@@ -13,6 +13,7 @@ from matplotlib.patheffects import withStroke
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.bifurcation import BifurcationDiagram, BifurcationMap, Branch
+from jaxcycles.bifurcation._laps import SEGMENTS
 from jaxcycles.plot._style import (
     BLUE,
     GREEN,
@@ -32,6 +33,7 @@ _KINDS = {
     "fold": ("Fold", VERMILION, "o"),
     "period-doubling": ("Period doubling", BLUE, "s"),
     "neimark-sacker": ("Neimark-Sacker", GREEN, "D"),
+    "hopf": ("Hopf", GREEN, "*"),
     "branch-point": ("Branch point", GREY, "^"),
 }
 _OLIVE = "#999933"
@@ -56,7 +58,8 @@ def bifurcation_diagram(
 ) -> Axes:
     """One variable in each year of every cycle: solid where stable, dashed where not.
 
-    On the axes of a map of two parameters, the branches are drawn where they lie in that plane.
+    A limit cycle is drawn by its least and greatest density. On the axes of a map of two
+    parameters, the branches are drawn where they lie in that plane.
     """
     return _draw_cycles(result, result.branches, ax, variable, legend)
 
@@ -149,11 +152,13 @@ def _draw_cycles(
     if variable not in model.variables:
         raise unknown_name("variable", variable, model.variables, f"of {type(model).__name__}")
     column = model.variables.index(variable)
+    laps = [each for each in branches if each._of_limit_cycles]
     plane = _plane_of(ax, model.parameters) if ax is not None and ax.has_data() else None
     if plane and name not in plane:
         raise InputError(f"These axes show {' and '.join(plane)}, but the branch varies {name}.")
     if ax is None or not plane:
-        ax = axes(ax, literal(name), f"{literal(variable)} at whole years")
+        when = ", least and greatest" if laps else " at whole years"
+        ax = axes(ax, literal(name), literal(variable) + when)
         logarithmic(ax, "y")
         ax.set(xlim=result.ranges[name])
 
@@ -162,20 +167,33 @@ def _draw_cycles(
             return [along, densities[..., column]]
         return [along if n == name else np.full_like(along, model.parameters[n]) for n in plane]
 
+    lines = dict(map(_look, branches))
     for each in branches:
         values, densities, stable = each._outline()
         x, y = place(values[name], densities)
-        _draw_line(ax, x, y, stable, _colour(each.period), on_top=bool(plane))
+        _draw_line(ax, x, y, stable, _look(each)[1], on_top=bool(plane))
         for point in each.points:
-            x, y = place(np.full(point.period, point.parameters[name]), point.densities)
+            shown = point.densities
+            if each in laps:
+                shown = np.array([shown.min(axis=0), shown.max(axis=0)])
+            x, y = place(np.full(len(shown), point.parameters[name]), shown)
             ax.plot(x, y, **_marker(str(point.kind)))
     if branches and not plane:
         _ignore_vanishing(ax, [each.densities[..., column] for each in branches])
-    periods = sorted({each.period for each in branches})
     kinds = {point.kind for each in branches for point in each.points}
-    handles = [Line2D([], [], color=_colour(p), label=_years(p).capitalize()) for p in periods]
+    handles = [Line2D([], [], color=colour, label=label) for label, colour in lines.items()]
     handles += [Line2D([], [], **_marker(k), label=_KINDS[k][0]) for k in _KINDS if k in kinds]
     return _with_legend(ax, handles if legend else [])
+
+
+def _look(branch: Branch) -> tuple[str, str]:
+    """The label and the colour of a branch's line."""
+    equations = branch._track.equations
+    if branch._of_limit_cycles:
+        doublings = (equations.period // SEGMENTS).bit_length() - 1
+        label = ("Limit cycle", "Doubled", f"Doubled {doublings} times")[min(doublings, 2)]
+        return label, _colour(2 + doublings)
+    return "Equilibrium" if equations.unforced else _years(branch.period), _colour(branch.period)
 
 
 def _ignore_vanishing(ax: Axes, densities: list[np.ndarray]) -> None:
@@ -223,7 +241,13 @@ def _with_legend(ax: Axes, handles: list[Any]) -> Axes:
 
 def _marker(kind: str) -> dict[str, Any]:
     _, colour, shape = _KINDS[kind]
-    return {"marker": shape, "color": colour, "markersize": 4.5, "linestyle": "none", "zorder": 3}
+    return {
+        "marker": shape,
+        "color": colour,
+        "markersize": 9 if shape == "*" else 4.5,
+        "linestyle": "none",
+        "zorder": 3,
+    }
 
 
 def _colour(period: int) -> str:

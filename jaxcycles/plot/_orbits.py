@@ -1,10 +1,10 @@
-"""Orbit diagrams and cobwebs."""
+"""Orbit diagrams, cobwebs and limit cycles."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.bifurcation import OrbitDiagram
+from jaxcycles._errors import InputError, check_count, unknown_name
+from jaxcycles.bifurcation import LimitCycle, OrbitDiagram
 from jaxcycles.bifurcation._cobweb import cobweb_lines
 from jaxcycles.models import AbstractModel
 from jaxcycles.plot._style import BLUE, GREY, INK, ORANGE, VERMILION, axes, literal, logarithmic
@@ -58,4 +58,19 @@ def cobweb(
         logarithmic(ax, "xy")
     else:
         ax.set(xlim=(0, now[-1]), ylim=(0, None))
+    return ax
+
+
+def limit_cycle(result: LimitCycle, ax: Axes | None = None, *, laps: int = 2) -> Axes:
+    """Each variable through some laps of a limit cycle: solid if it is stable, dashed if not."""
+    ax = axes(ax, "Years", "Density")
+    table = result.to_pandas().set_index("year")
+    rows = np.arange(check_count("laps", laps, maximum=1000) * len(table) + 1)
+    for name, densities in table.items():
+        line = densities.to_numpy()[rows % len(table)]
+        style = "-" if result.stable else "--"
+        ax.plot(rows * table.index[1], line, style, label=literal(name))
+    logarithmic(ax, "y")
+    ax.set_title(f"Period {result.period:.5g} years", loc="right", fontsize="medium")
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
     return ax

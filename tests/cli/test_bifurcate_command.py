@@ -48,3 +48,17 @@ def test_bad_input(cli, arguments, message):
     result = cli("bifurcate", "hassell", *arguments)
     assert (result.code, result.out) == (2, "")
     assert message in result.err
+
+
+@pytest.mark.slow
+def test_limit_cycles(cli, tmp_path):
+    files = ["--out", tmp_path / "lap.csv", "--plot", tmp_path / "lap.png"]
+    unforced = ["seasonal-predation", "--set", "l=0", "--set", "g=0.1"]
+    (cycle,) = cli("limit-cycles", *unforced, "--starts", 2, *files, "--json").json["cycles"]
+    lap = pd.read_csv(tmp_path / "lap.csv")
+    assert cycle["stable"]
+    assert lap["year"][1] * len(lap) == pytest.approx(cycle["period"])
+    assert (tmp_path / "lap.png").stat().st_size > 1000
+    along = cli("bifurcate", *unforced[:3], "--vary", "g=0.1:1", "--limit-cycles", "--json").json
+    assert "hopf" in [point["kind"] for point in along["points"]]
+    assert along["branches"][-1]["period"][0] == pytest.approx(cycle["period"], rel=1e-6)
