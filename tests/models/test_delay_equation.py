@@ -41,7 +41,7 @@ def test_runs_match_scipy(r, tau, tolerance):
 def test_cycles_begin_at_half_pi_with_a_period_of_four_delays(tau):
     (rest,) = jc.find_cycles(DelayedLogistic(r=1 / tau, tau=tau), 1, starts=1.1 * np.ones(32))
     (point,) = jc.follow(rest, {"r": (1 / tau, 2 / tau)}).points
-    assert point.kind == "neimark-sacker"
+    assert point.kind == "hopf"
     assert point.parameters["r"] * tau == pytest.approx(np.pi / 2, abs=1e-7)
     assert point.multipliers[0].real == pytest.approx(np.cos(2 * np.pi / (4 * tau)), abs=1e-6)
 
