@@ -2,10 +2,12 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from jaxcycles._errors import InputError
+from jaxcycles._files import write_csv
 from jaxcycles.cli._models import load_model
 from jaxcycles.cli._options import Json, ModelArgument, PeakAbove, Seed, Settings, key_from, number
 from jaxcycles.cli._output import check_destination, print_json, save_plot
@@ -20,6 +22,14 @@ def simulate(
     ] = None,
     burn_in: Annotated[int, typer.Option(help="Years to run first, unrecorded.")] = 0,
     per_year: Annotated[int, typer.Option(help="Records in each year.")] = 1,
+    covariates: Annotated[
+        Path | None,
+        typer.Option(
+            exists=True,
+            dir_okay=False,
+            help="A CSV with a column for each of the model's covariates, and a row a year.",
+        ),
+    ] = None,
     settings: Settings = None,
     peak_above: PeakAbove = None,
     seed: Seed = 0,
@@ -41,11 +51,12 @@ def simulate(
         start=densities[0] if densities and len(densities) == 1 else densities,
         burn_in=burn_in,
         per_year=per_year,
+        covariates=_read_covariates(covariates, chosen),
         key=key_from(seed),
     )
     failed = int(result.failed.sum())
     if out or not as_json:
-        result.to_pandas().to_csv(out or sys.stdout, index=False)
+        write_csv(result.to_pandas(), out)
     if plot:
         save_plot(result.plot(), plot)
     if as_json:
@@ -61,3 +72,21 @@ def simulate(
             "or a solver that gave up). Their rows are empty from then on.",
             file=sys.stderr,
         )
+
+
+def _read_covariates(path: Path | None, model: Any) -> dict[str, Any] | None:
+    import pandas as pd
+
+    from jaxcycles.models._covariates import covariate_names
+
+    names, owner = covariate_names(model), type(model).__name__
+    if path is None:
+        if names:
+            raise InputError(f"{owner} needs {', '.join(names)}: give --covariates FILE.csv.")
+        return None
+    try:
+        table = pd.read_csv(path, skipinitialspace=True, skip_blank_lines=False)
+    except ValueError as error:
+        raise InputError(f'"{path}" could not be read as a CSV: {error}') from None
+    # Other columns, such as the year, are no slip unless a covariate is missing.
+    return dict(table[list(names)] if names and {*names} <= {*table} else table)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxcycles._errors import InputError, unknown_name
+from jaxcycles._errors import InputError, check_memory, unknown_name
 from jaxcycles._plottable import Plottable
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ class Simulation(eqx.Module, Plottable):
     names: tuple[str, ...] = eqx.field(static=True)
     replicated: bool = eqx.field(static=True)
     per_year: int = eqx.field(static=True)
+    _covariates: dict[str, Array] = eqx.field(default_factory=dict)
 
     _plotter = "simulation"
 
@@ -64,6 +65,8 @@ class Simulation(eqx.Module, Plottable):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A long table, with a row for each run and time, and a column for each quantity."""
+        cells = max(x.size for x in self.values.values()) * (len(self.names) + self.failed.ndim + 2)
+        check_memory("A table of these runs", 24 * cells, "Ask for fewer runs or years.")
         dataset = self.to_xarray()[list(self.names)]
         widest = max(dataset.data_vars.values(), key=lambda x: x.ndim)
         return dataset.to_dataframe(dim_order=widest.dims).reset_index()
@@ -86,12 +89,16 @@ class Simulation(eqx.Module, Plottable):
         cube = padded.reshape(-1, self.per_year, by_time.shape[1]).transpose(0, 2, 1)
         first_year = int(self.per_year == 1)
         times = tuple(season / self.per_year for season in range(self.per_year))
+        # Year 0 has the first value, and the last year may have none.
+        yearly = {n: np.append(x, np.nan)[: len(cube)] for n, x in self._covariates.items()}
+        covariates = {n: np.broadcast_to(x[:, None, None], cube.shape) for n, x in yearly.items()}
         return Panel(
             cube[first_year:],
             years=np.arange(first_year, len(cube)),
             sites=tuple(str(site) for site in range(cube.shape[1])),
             seasons=("annual",) if self.per_year == 1 else tuple(f"{t:.3f}" for t in times),
             season_times=times,
+            covariates={label: x[first_year:] for label, x in covariates.items()},
             name=name,
         )
 

@@ -1,10 +1,21 @@
 """One run of a year map: the loop that every batched tool maps over."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
 from jaxcycles.models._base import AbstractModel, Record
+from jaxcycles.models._covariates import with_covariates
+
+
+class Years(NamedTuple):
+    """What differs from year to year, along a leading axis. A year not `wanted` changes nothing."""
+
+    keys: PRNGKeyArray | None
+    covariates: dict[str, Array]
+    wanted: Array | None = None
 
 
 def run(
@@ -19,19 +30,30 @@ def run(
 
     Records are NaN from the year of a failure on, or throughout if it had `failed` before.
     """
-
-    def one_year(carry: tuple, year_key: PRNGKeyArray | None) -> tuple[tuple, Record]:
-        state, failed = carry
-        if per_year == 1:
-            state = model.step(state, year_key)
-            record = model.record(state)
-        else:
-            state, record = model.record_year(state, year_key, per_year)
-        failed = failed | model.failed(state)
-        return (state, failed), {name: jnp.where(failed, jnp.nan, x) for name, x in record.items()}
-
     keys = None if key is None else jax.random.split(key, years)
-    (state, lost), records = jax.lax.scan(one_year, (state, jnp.asarray(failed)), keys, years)
+    return run_through(model, state, years, Years(keys, {}), per_year, failed)
+
+
+def run_through(
+    model: AbstractModel, state: PyTree, years: int, each: Years, per_year: int, failed: ArrayLike
+) -> tuple[PyTree, Record, Bool[Array, ""]]:
+    """As `run`, with each year's own key and covariates."""
+
+    def one_year(before: tuple, year: Years) -> tuple[tuple, Record]:
+        state, failed = before
+        bound = with_covariates(model, year.covariates)
+        if per_year == 1:
+            state = bound.step(state, year.keys)
+            record = bound.record(state)
+        else:
+            state, record = bound.record_year(state, year.keys, per_year)
+        failed = failed | bound.failed(state)
+        after = state, failed
+        if year.wanted is not None:
+            after = jax.lax.cond(year.wanted, lambda: (state, failed), lambda: before)
+        return after, {name: jnp.where(failed, jnp.nan, x) for name, x in record.items()}
+
+    (state, lost), records = jax.lax.scan(one_year, (state, jnp.asarray(failed)), each, years)
     if per_year > 1:
         records = {name: x.reshape(-1, *x.shape[2:]) for name, x in records.items()}
     return state, records, lost

@@ -1,6 +1,7 @@
 """`simulate`: a model run over batches of parameters, starts and replicates."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -8,11 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxcycles._errors import InputError, check_count
+from jaxcycles._errors import InputError, check_count, check_memory
 from jaxcycles._keys import check_key
-from jaxcycles.models._base import AbstractModel, Record, check_model
+from jaxcycles.models._base import AbstractModel, check_model
+from jaxcycles.simulation._batch import Batch, run_batch
+from jaxcycles.simulation._covariates import yearly_values
 from jaxcycles.simulation._result import Simulation
-from jaxcycles.simulation._run import record_names, run
+from jaxcycles.simulation._run import record_names
 from jaxcycles.simulation._starts import log_starts
 
 _NEEDS_KEY = "has noise, so it needs a key: pass key=jax.random.key(0)."
@@ -26,6 +29,7 @@ def simulate(
     start: Any = None,
     burn_in: int = 0,
     per_year: int = 1,
+    covariates: Mapping[str, Any] | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Simulation:
     """Run a model, and record it at the end of years 1 to `years`.
@@ -42,6 +46,8 @@ def simulate(
             dict by name. The default is the model's own.
         burn_in: years to run before year 0, unrecorded.
         per_year: records in each year, for a model that has a state within the year.
+        covariates: a value a year for each of the model's covariates, or one for all years. The
+            first drives the first step, which is the burn-in's if there is one.
         key: the source of all randomness; a model with noise needs one.
     """
     check_model(model)
@@ -49,6 +55,7 @@ def simulate(
     burn_in = check_count("burn_in", burn_in, minimum=0)
     per_year = check_count("per_year", per_year)
     replicate_axis = () if replicates is None else (check_count("replicates", replicates),)
+    series = yearly_values(model, covariates, years, burn_in)
     model = require_key(model, key)
 
     one = model.replace(**{name: x.ravel()[0] for name, x in model.parameters.items()})
@@ -63,21 +70,21 @@ def simulate(
         listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise InputError(f"These shapes do not broadcast into one batch: {listing}.") from None
 
+    check_memory("A batch of this shape", 8 * len(shapes) * math.prod(batch), "Try a sweep.")
+
     def flatten(x: Array, name: str) -> Array:
         own = x.shape[len(shapes[name]) :]
         return jnp.broadcast_to(x, batch + own).reshape(-1, *own)
 
     varied = {name: flatten(x, name) for name, x in model.parameters.items() if x.ndim}
-    records, failed = _run_batch(
+    members = Batch(
         one,
         varied,
         None if states is None else flatten(states, "start"),
         key if key is None else check_key(key),
         (math.prod(batch), math.prod(replicate_axis)),
-        years,
-        burn_in,
-        per_year,
     )
+    records, failed = run_batch(members, years, burn_in, per_year, series)
     runs = batch + replicate_axis
     in_order = [name for name in record_names(one) if name in records]
     return Simulation(
@@ -87,6 +94,7 @@ def simulate(
         names=(*in_order, *(name for name in records if name not in in_order)),
         replicated=replicates is not None,
         per_year=per_year,
+        _covariates={name: x[burn_in : burn_in + years + 1] for name, x in series.items()},
     )
 
 
@@ -100,32 +108,3 @@ def require_key(model: AbstractModel, key: PRNGKeyArray | None) -> AbstractModel
     if stochastic:
         raise InputError(message)
     return model
-
-
-@eqx.filter_jit
-def _run_batch(
-    model: AbstractModel,
-    varied: dict[str, Array],
-    states: Array | None,
-    key: PRNGKeyArray | None,
-    shape: tuple[int, int],
-    years: int,
-    burn_in: int,
-    per_year: int,
-) -> tuple[Record, Array]:
-    def one_run(values: dict, state: Any, member: Array, replicate: Array) -> tuple[Record, Array]:
-        own = model.replace(**values)
-        state = own.initial_state() if state is None else state
-        burn_key = run_key = None
-        if key is not None:
-            # Keys come from indices, so a run is the same however many others there are.
-            run_key = jax.random.fold_in(jax.random.fold_in(key, member), replicate)
-            burn_key, run_key = jax.random.split(run_key)
-        failed = jnp.array(False)
-        if burn_in:
-            state, _, failed = run(own, state, burn_in, burn_key)
-        return run(own, state, years, run_key, per_year, failed)[1:]
-
-    over_replicates = jax.vmap(one_run, (None, None, None, 0))
-    members, replicates = (jnp.arange(size) for size in shape)
-    return jax.vmap(over_replicates, (0, 0, 0, None))(varied, states, members, replicates)
