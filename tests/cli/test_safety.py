@@ -23,6 +23,20 @@ class Mine(AbstractMap):
     def growth(self, n):
         return self.r * (1 - n)
 """
+FORMULAS = """
+import jax.numpy as jnp
+from jaxcycles.models import AbstractDensityModel, Scalar, parameter
+
+class Mine(AbstractDensityModel):
+    variables = ("=1+1",)
+    r: Scalar = parameter(1.0)
+
+    def step(self, state, key=None):
+        return state + self.r * (1 - jnp.exp(state))
+
+def measure(model, key):
+    return {"=1+1": model.r}
+"""
 
 
 def output_flags():
@@ -89,6 +103,8 @@ def test_two_outputs_need_two_names(cli, tmp_path):
     "arguments",
     [
         "simulate ricker --years 1000000000000",
+        "simulate ricker --set sigma=0.1 --replicates 1000000000",
+        "simulate lotka-volterra --years 100000 --per-year 100000",
         "sweep ricker --vary r=1:2 --samples 1000000000 --out never.zarr",
     ],
 )
@@ -96,6 +112,18 @@ def test_a_huge_size_is_refused_with_its_limit(cli, arguments, monkeypatch):
     monkeypatch.setattr("jaxcycles._machine.available_memory", lambda: 8 * 10**9)
     outcome = cli(*arguments.split())
     assert outcome.code == 2 and ("at most" in outcome.err or "limit" in outcome.err)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    ["simulate", "sweep --vary r=1,1.5 --measure {}:measure", "bifurcate --vary r=1.9:2.1"],
+)
+def test_no_table_holds_a_formula(cli, tmp_path, arguments):
+    model, out = tmp_path / "mine.py", tmp_path / "out.csv"
+    model.write_text(FORMULAS)
+    name, *flags = arguments.format(model).split()
+    assert cli(name, f"{model}:Mine", *flags, "--out", out).code == 0
+    assert ",'=1+1" in out.read_text() and ",=" not in out.read_text()
 
 
 def test_the_cache_keeps_to_its_limit_and_to_what_was_used_last(tmp_path, monkeypatch):
