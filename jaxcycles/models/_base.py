@@ -169,11 +169,20 @@ def map_parts(change: Callable[[Any], Any], model: Any) -> Any:
 
 
 def check_model(model: object) -> None:
-    """Refuse anything but a model, with a hint for the usual slip."""
+    """Refuse anything but a model that can be run. Every tool begins with this."""
     if isinstance(model, type) and issubclass(model, AbstractModel):
         raise InputError(f"Pass a model, not its class: write {model.__name__}().")
     if not isinstance(model, AbstractModel):
         raise InputError(f"Expected a model, such as jaxcycles.models.Hassell(), not {model!r}.")
+    if not all_built_in(model):
+        from jaxcycles.models._trial import try_out
+
+        try_out(model)
+
+
+def all_built_in(model: AbstractModel) -> bool:
+    """Whether a model and those inside it are all jaxcycles' own."""
+    return type(model).__module__.startswith("jaxcycles.") and all(map(all_built_in, parts(model)))
 
 
 def check_single(model: Any) -> None:
@@ -189,7 +198,7 @@ def check_span(model: AbstractModel, name: str, span: Any) -> tuple[float, float
         low, high = (float(end) for end in span)
     except (TypeError, ValueError):
         raise InputError(f"The range of {name} must be (low, high), not {span!r}.") from None
-    model.replace(**{name: np.array([low, high])})
+    check_model(model.replace(**{name: np.array([low, high])}))
     if not low < high:
         raise InputError(f"The range of {name} must run from low to high, not {span!r}.")
     return low, high

@@ -20,7 +20,8 @@ _METHODS = ("growth", "derivative", "break_times", "after_break", "log_noise", "
 
 def covariate_names(model: AbstractModel) -> tuple[str, ...]:
     """The covariates that a model needs, and has not been given by `with_covariates`."""
-    own = [name for names in _wanted(type(model)).values() for name in names]
+    kind: type = type(model)
+    own = [name for names in _wanted(kind).values() for name in names]
     inner = [name for part in parts(model) for name in covariate_names(part)]
     return tuple(dict.fromkeys(own + inner))
 
@@ -35,7 +36,8 @@ def with_covariates(model: Model, values: Mapping[str, Any]) -> Model:
     if not (own := covariate_names(model)):
         return model
     bound = {name: jnp.asarray(values[name], float) for name in own}
-    return recast(model, variant(type(model), _binding), _covariates=bound)
+    kind: type = type(model)
+    return recast(model, variant(kind, _binding), _covariates=bound)
 
 
 def with_any_covariates(model: Model) -> Model:

@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.polynomial import chebyshev
 
 from jaxcycles.models._field import rates_of_change, seen
 from jaxcycles.models._solver import by_jacobian, integrate
+from jaxcycles.models._switches import solver_for
 
 History = Float[Array, "nodes species"]
 """Log densities over one delay."""
@@ -37,7 +37,9 @@ def delay_of(equation: Any) -> Array:
 
 
 @by_jacobian
-def delayed_path(equation: Any, history: History, t0: Array, times: Array, **_: bool) -> Array:
+def delayed_path(
+    equation: Any, history: History, t0: Array, times: Array, *, differentiated: bool
+) -> Array:
     """The log densities at `times`, and then the history at the last of them. NaN if it fails."""
     grid = _Grid(*(jnp.asarray(x, history.dtype) for x in _grid(len(history))))
     delay = delay_of(equation).astype(history.dtype)
@@ -57,7 +59,8 @@ def delayed_path(equation: Any, history: History, t0: Array, times: Array, **_: 
         if explicit:
             piece = _by_quadrature(equation, history, *clock, grid)
         else:
-            piece = _by_solver(equation, history, *clock, reach * grid.times)
+            solver = solver_for(equation, differentiated)
+            piece = _by_solver(equation, history, *clock, reach * grid.times, solver)
         resolved = jnp.abs(grid.to_series[-3:] @ piece).max() < _LARGEST_TAIL
         piece = jnp.where(resolved, piece, jnp.nan)
         return done + 1, piece, jnp.where((pieces == done + 1)[:, None], weights @ piece, found)
@@ -79,7 +82,9 @@ def _by_quadrature(equation: Any, past: History, t0: Array, delay: Array, grid: 
     return past[0] + delay * grid.integral @ jax.vmap(growth)(grid.times, past)
 
 
-def _by_solver(equation: Any, past: History, t0: Array, delay: Array, shares: Array) -> History:
+def _by_solver(
+    equation: Any, past: History, t0: Array, delay: Array, shares: Array, solver: Any
+) -> History:
     nodes = _grid(len(past)).times.astype(past.dtype)
     signs = np.resize([1, -1], len(past)).astype(past.dtype)
     signs[[0, -1]] /= 2
@@ -90,7 +95,6 @@ def _by_solver(equation: Any, past: History, t0: Array, delay: Array, shares: Ar
         delayed = (weights[:, None] * past).sum(axis=0) / weights.sum()
         return delay * _growth(equation, t0 + share * delay, logs, delayed)
 
-    solver = diffrax.Tsit5()
     return integrate(field, past[0], 0.0, shares[::-1], equation.tolerance, solver, delay)[::-1]
 
 

@@ -26,7 +26,8 @@ _EMPTY_SCALE = 1e-3
 
 def defines(flow: Any, hook: str) -> bool:
     """Whether a flow writes one of the `HOOKS`. A field or other method of that name is not one."""
-    return _defines(type(flow), hook)
+    kind: type = type(flow)
+    return _defines(kind, hook)
 
 
 @functools.cache

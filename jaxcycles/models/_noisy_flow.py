@@ -18,6 +18,7 @@ from jaxcycles.models._base import LogDensities
 from jaxcycles.models._breaks import break_times, inside, through_breaks
 from jaxcycles.models._field import log_floor, noise_sds, rates_of_change, without_zeros
 from jaxcycles.models._solver import by_jacobian
+from jaxcycles.models._switches import warn_of_switches
 
 # A bound on a second-order step's error, so that the fourth-order step's is about 1e-4 at most.
 _TOLERANCE = 5e-3
@@ -48,9 +49,11 @@ def has_noise(flow: Any) -> Bool[Array, ""]:
 
 @by_jacobian
 def noisy_advance(
-    flow: Any, state: LogDensities, t0: Array, t1: Array, key: PRNGKeyArray, **_: bool
+    flow: Any, state: LogDensities, t0: Array, t1: Array, key: PRNGKeyArray, *, differentiated: bool
 ) -> LogDensities:
     """The state at time of year `t1`. Where the noise is zero, it is that of the plain flow."""
+    if differentiated:
+        warn_of_switches(flow, noisy=True)
     data = jax.random.key_data(key)
     words = data[0], data[1]
 
@@ -162,5 +165,5 @@ def _normals(words: tuple[Array, Array], index: Array, count: int) -> Logs:
 def _only_if(wanted: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
     """Like `cond`, but under `vmap` it is still skipped when no run wants it."""
     return jax.lax.while_loop(
-        lambda carry: carry[0], lambda carry: (False, change(carry[1])), (wanted, value)
+        lambda carry: carry[0], lambda carry: (jnp.array(False), change(carry[1])), (wanted, value)
     )[1]

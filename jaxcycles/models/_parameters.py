@@ -1,5 +1,6 @@
 """A parameter's declaration, which drives validation, optimisers' transforms and default priors."""
 
+import inspect
 import math
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxcycles._errors import InputError
+from jaxcycles.models._slips import ONE_EACH, place
 
 Scalar = Any
 """A number inside a model's methods. A constructor also takes an array, for a batch of models."""
@@ -112,6 +114,14 @@ def parameter(
     """
     if units not in (None, "density", "1/density"):
         raise InputError(f'units must be "density", "1/density" or None, not {units!r}.')
+    if np.size(default) != 1:
+        caller = inspect.stack(0)[1]
+        raise InputError(
+            f"A parameter's default is one number, not {np.size(default)}."
+            f"{place(caller.filename, caller.lineno)}{ONE_EACH}"
+        )
+    if not isinstance(range, Range):
+        raise InputError(f"A parameter's range is `positive` or Range(0, 5), say, not {range!r}.")
     return eqx.field(
         default=float(default),
         converter=as_parameter,

@@ -51,7 +51,7 @@ def integrate(
     alive = jnp.isfinite(start).all() & jnp.isfinite(unit)
     times = jnp.where(alive, times, t0)
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, _: field(t, y)),
+        diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y)),
         solver,
         t0,
         times[-1],

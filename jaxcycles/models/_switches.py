@@ -8,11 +8,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcycles.models._breaks import has_breaks
+from jaxcycles.models._covariates import with_any_covariates
 from jaxcycles.models._field import Field, rates_of_change
 from jaxcycles.models._jaxprs import (
     Sources,
@@ -22,20 +24,24 @@ from jaxcycles.models._jaxprs import (
     is_continuous_call,
     sources,
 )
+from jaxcycles.models._slips import doubt
 
 _COMPARISONS = ("lt", "le", "gt", "ge")
 _ROUNDINGS = ("floor", "ceil", "round", "sign", "rem")
 
 
-def switches(flow: Any) -> tuple[list[Any], list[Any]]:
-    """The equations at which `derivative` may jump between breaks: plain ones, and hidden ones.
+def switches(flow: Any) -> tuple[list[Sources], list[Sources]]:
+    """Where `derivative` may jump between breaks: what moves each plain switch, and each hidden.
 
     Hidden ones lie inside a loop or a branch, where no crossing can be followed. A flow that names
     its breaks is trusted to have named every switch that depends on the time alone.
     """
     size = len(getattr(flow, "_species", flow.variables))
     states = [jnp.ones(size)] * (2 if hasattr(flow, "_species") else 1)
-    program = jax.make_jaxpr(lambda *at: rates_of_change(flow, *at))(0.0, *states)
+    arrays, rest = eqx.partition(flow, eqx.is_array)
+    program = jax.make_jaxpr(lambda own, *at: rates_of_change(eqx.combine(own, rest), *at))(
+        arrays, 0.0, *states
+    )
     moving = {"state"} if has_breaks(flow) else {"state", "time"}
     plain, hidden = [], []
 
@@ -43,13 +49,14 @@ def switches(flow: Any) -> tuple[list[Any], list[Any]]:
         if not found & moving or is_continuous_call(equation):
             return
         if _is_switch(equation):
-            plain.append(equation)
+            plain.append(found)
         elif equation.primitive.name in ("argmax", "argmin") or (
             "state" in found and any(map(_is_switch, inner_equations(equation)))
         ):
-            hidden.append(equation)
+            hidden.append(found)
 
-    sources(program, ["time", *["state"] * len(states)], visit)
+    parameters = ["parameter"] * len(jax.tree.leaves(arrays))
+    sources(program, [*parameters, "time", *["state"] * len(states)], visit)
     return plain, hidden
 
 
@@ -58,9 +65,29 @@ def smooth_between_breaks(flow: Any) -> bool:
     return not any(switches(flow))
 
 
+def warn_of_switches(model: Any, noisy: bool = False) -> None:
+    """Warn if a model's derivatives may miss a jump. A `noisy` path follows no crossing at all.
+
+    A solve calls this when it is differentiated. Any model but a flow or delay equation passes.
+    """
+    if not hasattr(model, "_within_year"):
+        return
+    plain, hidden = switches(with_any_covariates(model))
+    wrong = "If it jumps there, gradients, standard errors, multipliers and exponents are wrong."
+    if hidden:
+        what = "switches inside a loop, a branch or an argmax"
+        doubt(model, "derivative", what, f"{wrong} Write the switch with jnp.where.")
+    elif noisy and any(found != {"time"} for found in plain):
+        cure = "Name a time in break_times, and smooth a threshold with jax.nn.sigmoid."
+        doubt(model, "derivative", "has a switch as well as noise", f"{wrong} {cure}")
+
+
 def solver_for(flow: Any, differentiated: bool) -> diffrax.Tsit5:
     """The solver that a flow needs. Only its derivatives pay for its switches."""
-    return SwitchingTsit5() if differentiated and switches(flow)[0] else diffrax.Tsit5()
+    if not differentiated:
+        return diffrax.Tsit5()
+    warn_of_switches(flow)
+    return SwitchingTsit5() if switches(flow)[0] else diffrax.Tsit5()
 
 
 class SwitchingTsit5(diffrax.Tsit5):

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxcycles._errors import check_memory
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, Record
@@ -53,12 +53,12 @@ def run_batch(
         length = math.ceil(count / max(math.ceil(count / longest), 1))
         blocks = []
         for begun in range(0, count, length):
-            span = np.minimum(np.arange(begun, begun + length), count - 1) if covariates else None
+            span = np.arange(begun, begun + length * bool(covariates)).clip(max=count - 1)
             values = {name: x[first + span] for name, x in covariates.items()}
             left = np.asarray(count - begun) if count % length else None
             place = np.asarray(begun), left, length
             carry, records = _block(batch, carry, *place, values, per_year if recorded else None)
-            blocks += [records] if recorded else []
+            blocks += [] if records is None else [records]
             if length < count:
                 jax.block_until_ready(carry)
         return carry, blocks
@@ -86,8 +86,8 @@ def _begin(batch: Batch) -> tuple[PyTree, Array]:
 def _block(
     batch: Batch,
     carry: tuple[PyTree, Array] | None,
-    begun: Array,
-    left: Array | None,
+    begun: ArrayLike,
+    left: ArrayLike | None,
     length: int,
     covariates: dict[str, Array],
     per_year: int | None,

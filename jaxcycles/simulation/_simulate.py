@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count, check_memory
 from jaxcycles._keys import check_key
-from jaxcycles.models._base import AbstractModel, check_model
+from jaxcycles.models._base import AbstractModel, all_built_in, check_model
 from jaxcycles.simulation._batch import Batch, run_batch
 from jaxcycles.simulation._covariates import yearly_values
 from jaxcycles.simulation._result import Simulation
@@ -51,6 +51,10 @@ def simulate(
         key: the source of all randomness; a model with noise needs one.
     """
     check_model(model)
+    if not all_built_in(model):
+        from jaxcycles.models._doubts import warn_of_listed_parameters
+
+        warn_of_listed_parameters(model)
     years = check_count("years", years)
     burn_in = check_count("burn_in", burn_in, minimum=0)
     per_year = check_count("per_year", per_year)
