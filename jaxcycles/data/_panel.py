@@ -317,8 +317,8 @@ class Panel(Plottable):
             ("seasons", self.seasons),
         ):
             if labels not in ((), ("all",), ("annual",)):
-                shown = ", ".join(labels[:12]) + ", ..." * (len(labels) > 12)
-                lines.append(f"  {kind} ({len(labels)}): {shown}")
+                names = ", ".join(labels[:12]) + ", ..." * (len(labels) > 12)
+                lines.append(f"  {kind} ({len(labels)}): {names}")
         if extras := list(self._arrays())[1:]:
             lines.append(f"  with: {', '.join(extras)}")
         return "\n".join(lines)

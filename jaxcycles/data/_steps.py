@@ -24,8 +24,7 @@ def at_own_step(panel: Panel, census: str | None = None) -> Panel:
     if every == 1 or panel.clock.irregular:
         return panel
     kept = slice(rows[0] % every, None, every)
-    steps, shift = np.divmod(panel.years[kept], every)
-    clock, shift = panel.clock, int(shift[0])
+    clock, steps, shift = panel.clock, panel.years[kept] // every, int(panel.years[rows[0]] % every)
     visits = tuple((k // every, time) for k, time in clock.visits if k % every == shift)
     origin = clock.origin + shift * clock.step
     return replace(

@@ -171,6 +171,13 @@ def test_species_in_rows_share_their_censuses():
     assert_array_equal(panels["vole"].years, panels["shrew"].years)
 
 
+@pytest.mark.parametrize(
+    "text", ["date,count\n2 Mar 2020,5\n3 Mar 2020,7\n", "day,count\n0E-02,5\n1.0E+00,7\n"]
+)
+def test_days_as_a_spreadsheet_may_write_them(text):
+    assert jc.read_panel(io.StringIO(text), time_unit="day").regional().tolist() == [5, 7]
+
+
 def test_a_near_miss_is_sought_among_all_values():
     text = "year,species,n\n" + "".join(f"2001,kind {k},1\n" for k in range(70)) + "2001,lemming,2"
     with pytest.raises(jc.InputError, match='Did you mean "lemming"'):

@@ -207,6 +207,10 @@ def _detect_separator(source: str, sample: list[str], decimal: str | None) -> st
     # Names such as "plot 1" hold spaces, so spaces never win over tabs or semicolons.
     if max(scores["\t"], scores[";"], scores["|"]) > 0:
         scores[" "] = -1
+    # Nor over commas that part every line alike, the header too, as in "2 Mar 2020,14".
+    commas = {line.count(",") for line in sample}
+    if scores[","] > 0 and len(commas) == 1 and names_time(sample[0].split(",")):
+        scores[" "] = -1
     return max(scores, key=scores.__getitem__)
 
 

@@ -34,7 +34,7 @@ _YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)[-/.](\d{{4}}){_CLOCK}")
 _YEAR_MONTH = re.compile(r"(?P<year>\d{4})[-/](?P<month>\d\d?)|(?P<m>\d\d?)[-/](?P<y>\d{4})")
 _TWO_YEARS = re.compile(r"(\d{4}) ?[-/\u2013] ?(\d\d|\d{4})")
 _COMPACT = re.compile(r"(1[5-9]\d\d|2[01]\d\d)(0[1-9]|1[0-2])(\d\d)?")
-_DECIMAL = re.compile(r"-?\d{1,15}([.,]\d*)?([eE][-+]?\d)?|\d[.,]\d+[eE]\+?0\d")
+_DECIMAL = re.compile(r"-?\d{1,15}([.,]\d*)?([eE][-+]?0?\d)?")
 _SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
 
 

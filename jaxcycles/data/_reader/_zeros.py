@@ -25,14 +25,15 @@ def implied(
         recorded: those that have a record, even one that says "missing".
         of_others: those that have a record of another species.
     """
+    made: np.ndarray
     if layout.options.absent == "all-zero":
         made, rule = np.ones(recorded.shape, bool), "at every time, first to last"
         made &= _between_ends((recorded | of_others).any(axis=1))[:, None]
     elif layout.of_catch:
         made, rule = of_others, "where the site has other rows from that time"
     else:
-        made, rule = recorded.any(axis=1, keepdims=True), "where another site has one"
-        made = made & _in_study(recorded, sites, notes)
+        rule = "where another site has one"
+        made = recorded.any(axis=1, keepdims=True) & _in_study(recorded, sites, notes)
     zeros = made & ~recorded
     if zeros.any():
         notes.add(f"Censuses without a record count as zeros {rule}: {zeros.sum()} of them.")
@@ -50,7 +51,7 @@ def _in_study(recorded: np.ndarray, sites: Sequence[str], notes: Notes) -> np.nd
     """Each site's years, less an empty run at either end that outlasts all its other lows."""
     rows = np.flatnonzero(recorded.any(axis=(1, 2)))
     inside = np.ones(recorded.shape[:2], bool)
-    for site, seen in enumerate(recorded.any(axis=2)[rows].T):
+    for site, seen in enumerate(recorded[rows].any(axis=2).T):
         if not len(at := np.flatnonzero(seen)):
             continue
         longest = max(_LONGEST_LOW, 2 * (np.diff(at).max(initial=1) - 1))
@@ -58,9 +59,9 @@ def _in_study(recorded: np.ndarray, sites: Sequence[str], notes: Notes) -> np.nd
             inside[: rows[at[0]], site] = False
         if len(rows) - 1 - at[-1] > longest:
             inside[rows[at[-1]] + 1 :, site] = False
-    if len(partial := np.flatnonzero(~inside.all(axis=0))):
+    if partial := np.flatnonzero(~inside.all(axis=0)).tolist():
         notes.warn(
-            f"The records of {listed(quoted(sites[at]) for at in partial)} begin late or end "
+            f"The records of {listed(quoted(sites[k]) for k in partial)} begin late or end "
             "early, and the time beyond them is missing. If traps were set then and caught "
             f"nothing, pass {option('absent', 'all-zero')}."
         )
