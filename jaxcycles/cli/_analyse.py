@@ -38,7 +38,7 @@ def analyse(
     ] = None,
     peak_above: PeakAbove = None,
     covariate_year: CovariateYear = 0,
-    years: Annotated[int, typer.Option("--forecast", help="How many years to forecast.")] = 3,
+    years: Annotated[int, typer.Option("--forecast", help="How many steps to forecast.")] = 3,
     replicates: Annotated[int, typer.Option(help="Bootstrap refits, and simulated runs.")] = 999,
     title: Annotated[str | None, typer.Option(help="The heading of the page.")] = None,
     seed: Seed = 0,

@@ -77,7 +77,7 @@ def _describe_panel(panel: Panel, census: str | None, peak_above: float | None) 
         panel=panel,
         census=census,
         clock=clock,
-        acf_period=found.acf_period * clock.step * (not _only_decays(found)),
+        acf_period=found.acf_period * clock.step,
         spectral_period=found.spectral_period * clock.step,
         **_counts(panel.abundance[panel._shown_rows()]),
     )
@@ -87,11 +87,6 @@ def _describe_panel(panel: Panel, census: str | None, peak_above: float | None) 
         note = f"Counts are {clock.span(1)} apart, so no period under {clock.span(2)} can be seen."
         return replace(found, notes=(*found.notes, note))
     return found
-
-
-def _only_decays(found: Description) -> bool:
-    """Whether the ACF rule took lag 2 on the way down from lag 1, as it does for any trend."""
-    return bool(found.acf_period == 2 and found.autocorrelation[1] > found.autocorrelation[2] > 0)
 
 
 def _at_uneven_times(found: Description, clock: Clock) -> Description:
@@ -201,7 +196,7 @@ def _statistics(by_site: Float[Array, "sites years"], peak_above: float) -> dict
         "autocorrelation": _series.autocorrelation(logs),
         "partial_autocorrelation": _series.partial_autocorrelation(logs),
         "significant_above": 2 / jnp.sqrt((~jnp.isnan(logs)).sum().astype(logs.dtype)),
-        "acf_period": _series.acf_period(logs),
+        "acf_period": jnp.where(_series.only_decays(logs), 0.0, _series.acf_period(logs)),
         "spectral_period": _series.spectral_period(logs),
         "amplitude": _series.amplitude(positive),
         "s_index": _series.s_index(positive),

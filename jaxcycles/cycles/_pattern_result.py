@@ -68,16 +68,20 @@ class Patterns(Plottable):
         for label, sample in self._simulated.items():
             statistics = sample.series[list(STATISTICS)]
             runs = statistics.groupby(np.arange(len(statistics)) // sites).median()
+            counted = runs.count()
+            if observed["period"] > 0:
+                # A run without a cycle is a miss, and not a cycle that is very short.
+                runs["period"] = runs["period"].where(runs["period"] > 0)
             tail = np.minimum((runs <= observed).sum(), (runs >= observed).sum())
-            p = np.minimum(1, 2 * (tail + 1) / (runs.count() + 1))
+            p = np.minimum(1, 2 * (tail + 1) / (counted + 1))
             frames[label] = pd.DataFrame(
                 {
                     "observed": observed,
                     "low": runs.quantile((1 - level) / 2),
                     "median": runs.median(),
                     "high": runs.quantile((1 + level) / 2),
-                    "p": p.where(observed.notna() & (runs.count() > 0)),
-                    "runs": runs.count(),
+                    "p": p.where(observed.notna() & (counted > 0)),
+                    "runs": counted,
                 }
             )
         return pd.concat(frames, names=["model", "statistic"])

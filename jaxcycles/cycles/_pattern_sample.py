@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcycles.cycles._series import acf_period, amplitude, growth_rates
+from jaxcycles.cycles._series import acf_period, amplitude, growth_rates, only_decays
 
 FEWEST_YEARS = 3
 STATISTICS = ("mean", "sd", "period", "amplitude", "growth_sd")
@@ -89,6 +89,11 @@ class Sample:
         allowed = ["stationary"] if self.filtered else ["stationary", "trending"]
         return self.series["status"].isin(allowed).to_numpy()
 
+    @property
+    def smooth_share(self) -> float:
+        """The share of the kept series whose period of 2 is no cycle."""
+        return float(self._measured["smooth"][self.kept].sum() / max(self.kept.sum(), 1))
+
     def values(self, pattern: str) -> np.ndarray:
         """The numbers behind "density", "period", "amplitude" or "growth"."""
         if pattern == "density":
@@ -153,6 +158,7 @@ def _measure(density: jax.Array) -> dict[str, jax.Array]:
     return {
         "trend": (logs[rows, last] - logs[rows, first]) / (last - first),
         "period": acf_period(logs),
+        "smooth": only_decays(logs),
         "amplitude": amplitude(density),
         "growth": growth_rates(density),
     }

@@ -25,6 +25,7 @@ from jaxcycles.simulation import simulate
 from jaxcycles.simulation._run import record_names
 
 _PAPER_YEARS, _PAPER_BURN_IN, _PANEL_BURN_IN = 30, 5, 50
+_MANY_SMOOTH = 0.05
 _FIELD_NOTE = (
     "Field: Fennoscandian voles in autumn (Radchuk et al. 2016, Table 2). Their mean densities "
     "are {:g} to {:g} per hectare, and their periods {} to {} years."
@@ -212,6 +213,12 @@ def _notes(
     if first.offset:
         notes.append(f"{first.offset:.3g} is added to densities before logs and ratios are taken.")
     notes += [f"No run of {label} counts." for label, x in samples.items() if not x.kept.any()]
+    notes += [
+        f"In {x.smooth_share:.0%} of the series of {label}, the period of 2 is no cycle: the "
+        "paper's rule gives it to any series that changes slowly."
+        for label, x in (samples | ({"the data": observed} if observed else {})).items()
+        if x.smooth_share >= _MANY_SMOOTH
+    ]
     if observed is None:
         notes.append(_FIELD_NOTE)
     elif short := int((~observed.kept).sum()):

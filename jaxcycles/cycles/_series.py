@@ -96,7 +96,7 @@ def acf_period(x: Series) -> Float[Array, "..."]:
 
     With m values, a correlation counts if it is beyond 2/sqrt(m), at a lag of up to 10 log10(m).
     The period is the lag (2 or more) of the highest or twice the lag of the lowest, whichever
-    of the two is the larger in magnitude.
+    of the two is the larger in magnitude. So a trend, or any smooth series, may get 2.
     """
     series = as_series(x)
     acf = autocorrelation(series)
@@ -109,6 +109,12 @@ def acf_period(x: Series) -> Float[Array, "..."]:
     period = jnp.where(peak >= trough, peaks.argmax(-1), 2 * troughs.argmax(-1))
     significant = jnp.maximum(peak, trough) > 2 / jnp.sqrt(count)
     return jnp.where(_enough(series), jnp.where(significant, period, 0).astype(acf.dtype), jnp.nan)
+
+
+def only_decays(x: Series) -> Array:
+    """Whether that rule's period is lag 2 on the way down from lag 1, as in any smooth series."""
+    acf = autocorrelation(x, 2)
+    return (acf_period(x) == 2) & (acf[..., 1] > acf[..., 2])
 
 
 def periodogram(x: Series) -> tuple[Float[Array, " k"], Float[Array, "... k"]]:

@@ -2,29 +2,32 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
 from jaxcycles._errors import InputError, check_count
 from jaxcycles._keys import check_key
-from jaxcycles.cycles import _evidence, describe, patterns
+from jaxcycles.cycles import describe, patterns
 from jaxcycles.data import Panel
-from jaxcycles.fitting import Bootstrap, bootstrap, compare, cross_validate, fit, forecast
+from jaxcycles.data._steps import at_own_step
+from jaxcycles.fitting import Bootstrap, bootstrap, compare, cross_validate, fit
 from jaxcycles.fitting._prediction import with_shared_noise
-from jaxcycles.fitting._projection import generator
 from jaxcycles.fitting._rates import Covariates, check_panel, covariate_offsets
-from jaxcycles.report import _choice, _verdicts
+from jaxcycles.report import _check, _choice, _outlook, _verdicts
 from jaxcycles.report._analysis import Analysis
+from jaxcycles.report._evidence._cycle import cycle_test
+from jaxcycles.report._evidence._gather import gather, step
+from jaxcycles.report._evidence._index import index
 from jaxcycles.report._provenance import python_call
 from jaxcycles.report._report import Report
 
 _FEWEST_REPLICATES = 39  # the ends of a 95% interval are then the extremes
-_TESTS_STREAM = 2
 
 
 def analyse(
@@ -43,18 +46,19 @@ def analyse(
     """Say whether a population cycles, how its growth depends on density, and what comes next.
 
     The cycle is described and tested, and the maps that the data can support are compared. The
-    best is bootstrapped, checked against the observed patterns, and run on. A step that the data
-    do not allow is explained in the report, and the rest goes on.
+    best is bootstrapped and checked against the observed patterns. The forecast averages over
+    models. A step that the data do not allow is explained in the report, and the rest goes on.
 
     Args:
         panel: the data.
         key: the source of all randomness.
         census: the season that stands for the year; by default the last.
-        models: the maps to compare, in a list or by label, in place of the usual ones.
-        covariates: as in `fit`. They enter every model, and not the tests.
+        models: the maps to compare, in a list or by label, in place of the usual ones. The best
+            of these then makes half of the forecast.
+        covariates: as in `fit`. They enter every map, and not the tests.
         peak_above: the regional density above which a year is a Peak; by default the mean. The
             model by phase then estimates its own.
-        years: how far ahead to forecast.
+        years: how many steps ahead to forecast.
         replicates: how many bootstrap refits, and how many simulated runs to check the model by.
         title: the heading of the page.
         progress: whether to show the steps on standard error.
@@ -69,10 +73,13 @@ def analyse(
         years=check_count("years", years),
         replicates=check_count("replicates", replicates, _FEWEST_REPLICATES),
     )
-    analysis = Analysis(panel, describe(panel, census=census, peak_above=peak_above))
+    description = describe(panel, census=census, peak_above=peak_above)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(settings.key)))
+    evidence = gather(at_own_step(panel, census), census, rng)
+    analysis = Analysis(panel, description, evidence, peak_above, not_done=evidence.not_done)
     style = "{desc}{n} of {total} steps done [{elapsed}]"
     with tqdm(total=5, disable=not progress, leave=False, bar_format=style) as bar:
-        for done, doing in enumerate(_steps(analysis, settings)):
+        for done, doing in enumerate(_steps(analysis, settings, rng)):
             bar.n = done
             bar.set_description(doing)
     heading = f"Population dynamics of {panel.name}" if title is None else str(title)
@@ -90,83 +97,55 @@ class _Settings:
     replicates: int
 
 
-@contextmanager
-def _step(analysis: Analysis, name: str) -> Iterator[None]:
-    """Record why the data do not allow a step, and go on."""
-    try:
-        yield
-    except InputError as error:
-        analysis.not_done[name] = str(error)
-
-
-def _steps(analysis: Analysis, settings: _Settings) -> Iterator[str]:
+def _steps(analysis: Analysis, settings: _Settings, rng: np.random.Generator) -> Iterator[str]:
     """Do the work, and name each part of it before it starts."""
-    yield "Testing for a cycle"
-    _test(analysis, generator(settings.key, _TESTS_STREAM))
+    yield "Testing each site"
+    _test_sites(analysis, rng)
     yield "Comparing models"
-    with _step(analysis, "model"):
-        series, candidates = _compare(analysis, settings)
+    runnable = None
+    with step(analysis.not_done, "model"):
+        series = _compare(analysis, settings)
         yield "Bootstrapping"
         assert analysis.chosen is not None
-        analysis.bootstrap = refits = _refits(candidates[analysis.chosen], series, settings)
-    if analysis.bootstrap is None:
-        return
-    analysis.derived, analysis.validation = refits.derived(), cross_validate(refits.fit)
-    runnable = _runnable(refits)
-    yield "Checking simulations"
-    with _step(analysis, "check"):
-        analysis.patterns = patterns(
-            {"model": runnable.fit.model},
-            series,
-            key=settings.key,
-            replicates=settings.replicates,
-            max_trend=math.inf,
-            progress=False,
-        )
-        analysis.check = analysis.patterns.check().loc["model"]
+        analysis.bootstrap = _refits(analysis.candidates[analysis.chosen], series, settings)
+    if refits := analysis.bootstrap:
+        analysis.validation, runnable = cross_validate(refits.fit), _runnable(refits)
+        if _verdicts.regulated(analysis.evidence):
+            analysis.derived = refits.derived()
+        yield "Checking simulations"
+        with step(analysis.not_done, "check"):
+            analysis.patterns = patterns(
+                {"model": runnable.fit.model},
+                series,
+                key=settings.key,
+                replicates=settings.replicates,
+                max_trend=math.inf,
+                progress=False,
+            )
+            analysis.check = _check.table(analysis)
     yield "Forecasting"
-    with _step(analysis, "forecast"):
-        _forecast(analysis, runnable, candidates, settings)
-
-
-def _test(analysis: Analysis, rng: np.random.Generator) -> None:
-    description, panel = analysis.description, analysis.panel
-    with _step(analysis, "cycle"):
-        _check_varies(analysis)
-        if analysis.years >= _evidence.FEWEST_YEARS:
-            analysis.trend = _evidence.trend(description.log_density)
-        analysis.cycle = _evidence.cycle_test(description.log_density, rng)
-    with _step(analysis, "dependence"):
-        _check_growth_rates(analysis)
-        analysis.dependence = _evidence.dependence_test(description.log_density, rng)
-    if analysis.cycle and analysis.sites_tried:
-        by_site = describe(analysis.by_site.T)
-        for site, logs in zip(panel.sites, by_site.log_density, strict=True):
-            with suppress(InputError):  # the table of sites shows it as untested
-                analysis.site_cycles[site] = _evidence.cycle_test(logs, rng)
-
-
-def _check_varies(analysis: Analysis) -> None:
-    density = analysis.description.density
-    if analysis.years > 1 and math.isclose(np.nanmin(density), np.nanmax(density)):
-        raise InputError(f"Every year has the same value, {np.nanmax(density):g}.")
-
-
-def _check_growth_rates(analysis: Analysis) -> None:
-    _check_varies(analysis)
-    if 2 * analysis.zero_years > analysis.years:
-        raise InputError(
-            f"Nothing was found in {analysis.zero_years} of {analysis.years} years, so most growth "
-            "rates are unknown."
+    with step(analysis.not_done, "forecast"):
+        asked_for = bool(settings.models or settings.covariates)
+        analysis.outlook = _outlook.outlook(
+            analysis, runnable, asked_for, settings.years, settings.key, rng
         )
 
 
-def _compare(analysis: Analysis, settings: _Settings) -> tuple[Panel, _choice.Candidates]:
-    _check_growth_rates(analysis)
-    series, notes = _choice.series_to_fit(analysis.panel, settings.census)
+def _test_sites(analysis: Analysis, rng: np.random.Generator) -> None:
+    if analysis.evidence.cycle and analysis.sites_tried:
+        for site, density in zip(analysis.panel.sites, analysis.by_site.T, strict=True):
+            with suppress(InputError):  # the table of sites shows it as untested
+                series = index(density[:, None], analysis.evidence.series.times)
+                analysis.site_cycles[site] = cycle_test(series, rng)
+
+
+def _compare(analysis: Analysis, settings: _Settings) -> Panel:
+    evidence = analysis.evidence
+    evidence.check_growth_rates()
+    series, notes = _choice.series_to_fit(evidence.panel, settings.census)
     candidates = settings.models
     if candidates is None:
-        cyclic = _verdicts.cycle(analysis)[0] in ("clear", "weak")
+        cyclic = _verdicts.cycle(evidence)[0] in _verdicts.SHOWN
         candidates, analysis.not_tried = _choice.usual(cyclic, settings.peak_above)
     candidates, lacking = _choice.supported(candidates, series, len(settings.covariates))
     analysis.not_tried = lacking | analysis.not_tried
@@ -176,7 +155,8 @@ def _compare(analysis: Analysis, settings: _Settings) -> tuple[Panel, _choice.Ca
     analysis.notes += notes
     analysis.comparison = compare(candidates, series, covariates=settings.covariates)
     analysis.chosen = _choice.best(analysis.comparison)
-    return series, candidates
+    analysis.candidates = candidates
+    return series
 
 
 def _refits(model: Any, series: Panel, settings: _Settings) -> Bootstrap:
@@ -190,19 +170,3 @@ def _runnable(refits: Bootstrap) -> Bootstrap:
     if refits.fit.residuals["year"].duplicated().any():
         return with_shared_noise(refits)
     return refits
-
-
-def _forecast(
-    analysis: Analysis, refits: Bootstrap, candidates: _choice.Candidates, settings: _Settings
-) -> None:
-    assert analysis.comparison is not None
-    label, recent = analysis.chosen, analysis.description.density[-2:]
-    direct = [name for name, model in candidates.items() if len(model.variables) == 1]
-    # A model that looks two years back cannot start from just after a gap.
-    if np.isnan(recent).any() and direct and label not in direct:
-        label = _choice.best(analysis.comparison.loc[direct])
-        refits = _runnable(_refits(candidates[label], refits.fit.panel, settings))
-    analysis.forecast = forecast(
-        refits, settings.years, key=settings.key, peak_above=float(analysis.description.peak_above)
-    )
-    analysis.forecaster = label

@@ -6,11 +6,29 @@ import numpy as np
 import pandas as pd
 
 from jaxcycles.cycles import Description, Patterns
-from jaxcycles.cycles._evidence import CycleTest, DependenceTest
 from jaxcycles.data import Panel
 from jaxcycles.fitting import Bootstrap, CrossValidation, Forecast
+from jaxcycles.report._choice import Candidates
+from jaxcycles.report._evidence._cycle import CycleTest
+from jaxcycles.report._evidence._gather import Evidence
 
 _MOST_SITES_TESTED = 30
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """A forecast, and where its runs come from.
+
+    Attributes:
+        weights: the share of the runs from each kind of linear model, and from the best "map".
+        trending: the share that have a trend.
+        interim: the later census that the runs start from, if there is one.
+    """
+
+    forecast: Forecast
+    weights: dict[str, float]
+    trending: float = 0.0
+    interim: str | None = None
 
 
 @dataclass
@@ -18,10 +36,9 @@ class Analysis:
     """Filled in step by step. A step that could not be done leaves None, and its reason.
 
     Attributes:
-        trend: the yearly change in log density, and its share of the variance.
+        peak_above: the density of a peak, if the user gave one.
         site_cycles: the test for a cycle at each site that allows one.
         comparison: the table of `compare`, and `chosen` the label of the model taken from it.
-        forecaster: the label of the model behind the forecast.
         not_done: for each step that was skipped, why.
         not_tried: for each model that was not fitted, why.
         notes: what was done to the data, one sentence each.
@@ -29,10 +46,10 @@ class Analysis:
 
     panel: Panel
     description: Description
-    trend: tuple[float, float] | None = None
-    cycle: CycleTest | None = None
+    evidence: Evidence
+    peak_above: float | None = None
     site_cycles: dict[str, CycleTest] = field(default_factory=dict)
-    dependence: DependenceTest | None = None
+    candidates: Candidates = field(default_factory=dict)
     comparison: pd.DataFrame | None = None
     chosen: str | None = None
     bootstrap: Bootstrap | None = None
@@ -40,8 +57,7 @@ class Analysis:
     validation: CrossValidation | None = None
     patterns: Patterns | None = None
     check: pd.DataFrame | None = None
-    forecast: Forecast | None = None
-    forecaster: str | None = None
+    outlook: Outlook | None = None
     not_done: dict[str, str] = field(default_factory=dict)
     not_tried: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -54,8 +70,17 @@ class Analysis:
     @property
     def by_site(self) -> np.ndarray:
         """The densities at the census, of shape (years described, sites)."""
-        rows = self.description.years - self.panel.years[0]
-        return self.panel.density[rows, :, self.panel.census_index(self.description.census)]
+        return self.evidence.panel.density[self.evidence.rows, :, self.evidence.census]
+
+    @property
+    def noun(self) -> str:
+        """What to call a row of the series: "year", "week" or the like, or else "count"."""
+        clock = self.description.clock
+        return clock.unit if clock.step == 1 and not clock.irregular else "count"
+
+    def label(self, row: int) -> str:
+        """The time of a row of the series, or of one beyond it."""
+        return self.description.clock.label(self.evidence.panel.years[self.evidence.rows[0]] + row)
 
     @property
     def sites_sampled(self) -> np.ndarray:

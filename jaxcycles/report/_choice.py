@@ -14,6 +14,7 @@ from jaxcycles.fitting._setup import local_map
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._catalogue import model_class, model_name
 from jaxcycles.models._map import AbstractLaggedModel, is_noise_level
+from jaxcycles.report._evidence._index import Index, index
 
 Models = Sequence[AbstractModel] | Mapping[str, AbstractModel]
 Candidates = dict[str, AbstractLaggedModel]
@@ -25,6 +26,8 @@ _PAIRS_EACH, _YEARS_EACH = 4, 2
 # Each of its two regimes needs years enough for an autoregression of its own.
 _YEARS_EACH_BY_REGIME = 5
 _MOST_LOST_TO_ZEROS = 0.25
+# Levels that add this share to the variance of log density flatten a shared curve by as much.
+_UNLIKE_LEVELS = 0.1
 _ALWAYS = ("gompertz", "ricker", "hassell", "mss", "ar2")
 _FOR_CYCLES = ("delayed-mss", "threshold-ar2")
 
@@ -34,10 +37,10 @@ def series_to_fit(panel: Panel, census: str | None) -> tuple[Panel, list[str]]:
     panel = panel.select(seasons=panel.seasons[panel.census_index(census)])
     notes: list[str] = []
     if len(panel.sites) > 1:
-        pairs = growth_pairs(panel)
+        pairs, regional = growth_pairs(panel), index(panel.density[:, :, 0])
         lost = int((pairs.left_out["reason"] == "zero").sum())
         if len(pairs) and lost <= _MOST_LOST_TO_ZEROS * (lost + len(pairs)):
-            return panel, notes
+            return _at_one_level(panel, regional)
         why = (
             f"Site by site, {lost} of {lost + len(pairs)} growth rates would be lost to a zero, "
             "and the lows with them."
@@ -45,13 +48,30 @@ def series_to_fit(panel: Panel, census: str | None) -> tuple[Panel, list[str]]:
             else "No site has counts in two consecutive years."
         )
         notes.append(f"Models are fitted to the mean of the {len(panel.sites)} sites. {why}")
-        panel = panel.pooled()
+        panel = replace(panel.pooled(), abundance=regional.density[:, None, None])
     density = panel.density
     if (density == 0).any():
         floor = density[density > 0].min() / 2
         notes.append(f"In the tests and the models too, a zero counts as {floor:.3g}.")
         panel = replace(panel, abundance=np.where(density == 0, floor, density), effort=None)
     return panel, notes
+
+
+def _at_one_level(panel: Panel, regional: Index) -> tuple[Panel, list[str]]:
+    """Sites of unlike level, scaled alike. One curve would take their differences for dynamics."""
+    occupied = regional.levels > 0
+    levels, years = regional.levels[occupied], np.isfinite(panel.density).sum(axis=0)[occupied]
+    by_chance = np.mean((regional.most_error or (0.0,))[0] * len(levels) / years)
+    if len(levels) < 2 or np.log(levels).var(ddof=1) - by_chance <= _UNLIKE_LEVELS * np.nanvar(
+        regional.logs
+    ):
+        return panel, []
+    note = (
+        f"The richest site has {levels.max() / levels.min():.1f} times the density of the poorest, "
+        "so for the models each site is scaled to the level of the average one."
+    )
+    scaled = panel.density / np.where(occupied, regional.levels, 1.0)[:, None]
+    return replace(panel, abundance=scaled, effort=None), [note]
 
 
 def labelled(models: Models) -> Candidates:

@@ -11,11 +11,9 @@ from typing import NamedTuple
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from jaxcycles import plot
-from jaxcycles.cycles._evidence import CycleTest
-from jaxcycles.plot._style import BLUE, VERMILION, axes
+from jaxcycles.report import _check, _drawings
 from jaxcycles.report._analysis import Analysis
 
 _WIDE, _HALF = (9.0, 3.4), (4.6, 3.4)
@@ -42,7 +40,7 @@ def figures(analysis: Analysis) -> dict[str, list[Picture]]:
             "data": _data(analysis),
             "cycle": _cycle(analysis),
             "models": _models(analysis),
-            "check": _check(analysis),
+            "check": _simulations(analysis),
             "forecast": _forecast(analysis),
         }
 
@@ -55,31 +53,32 @@ def _data(analysis: Analysis) -> list[Picture]:
 
 
 def _cycle(analysis: Analysis) -> list[Picture]:
-    if analysis.cycle is None:
+    evidence, pictures = analysis.evidence, []
+    if evidence.cycle is None:
         return []
-    return [
-        _picture(
-            "The strength of each period, once the trend is removed. Without a cycle, only one "
-            "series in 20 would cross the dashed line anywhere.",
-            partial(_spectrum, analysis.cycle),
-        ),
-        _picture(
-            "The correlation of log density with that of earlier years. A cycle shows as a wave. "
-            "Pure noise stays mostly within the grey band.",
-            partial(plot.correlogram, analysis.description),
-        ),
-    ]
-
-
-def _spectrum(test: CycleTest, ax: Axes) -> None:
-    axes(ax, "Period (years)", "Power")
-    ax.plot(test.periods, test.power, color=BLUE)
-    ax.plot(test.periods, test.threshold, "--", color=VERMILION, linewidth=1)
-    longest = test.periods.max()
-    at_peak = test.threshold[abs(test.periods - test.period).argmin()]
-    ax.set(xscale="log", ylim=(0, 1.2 * max(test.power.max(), at_peak)))
-    ax.set_xticks([tick for tick in (2, 3, 4, 5, 7, 10, 20, 50, 100, 1000) if tick <= longest])
-    ax.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    caption = (
+        "The strength of each period, once the trend is removed. Without a cycle, only one "
+        "series in 20 would cross the dashed line anywhere."
+    )
+    pictures.append(_picture(caption, partial(_drawings.spectrum, analysis)))
+    if not analysis.description.uneven:
+        caption = (
+            f"The correlation of log density with that of earlier {analysis.noun}s. A cycle shows "
+            "as a wave. Pure noise stays mostly within the grey band."
+        )
+        pictures.append(_picture(caption, partial(plot.correlogram, analysis.description)))
+    if evidence.dependence:
+        caption = (
+            "The power of each period over time, by a wavelet. A lasting cycle is a bright band "
+            "from side to side. Outside the white lines, the ends of the record blur it."
+        )
+        pictures.append(_picture(caption, partial(_drawings.power_over_time, analysis)))
+        caption = (
+            "Royama's triangle, with the estimate and its 95% confidence region. Inside it a "
+            "population persists, and under the arc it cycles, with the periods marked."
+        )
+        pictures.append(_picture(caption, partial(_drawings.triangle, analysis)))
+    return pictures
 
 
 def _models(analysis: Analysis) -> list[Picture]:
@@ -93,32 +92,24 @@ def _models(analysis: Analysis) -> list[Picture]:
         ),
         _picture(
             f"All {refits.fit.n} growth rates that this model can use, each against its prediction "
-            "from the other years.",
+            f"from the other {analysis.noun}s.",
             analysis.validation.plot,
         ),
     ]
 
 
-def _check(analysis: Analysis) -> list[Picture]:
-    if analysis.patterns is None:
+def _simulations(analysis: Analysis) -> list[Picture]:
+    if analysis.patterns is None or not len(_check.runs(analysis)):
         return []
-    return [
-        _picture(caption, partial(analysis.patterns.plot, kind=kind))
-        for kind, caption in (
-            (
-                "period",
-                "Periods by the autocorrelation rule, which can miss a cycle or multiply it.",
-            ),
-            ("growth", "Growth rates in the simulated series, and in the observed one."),
-        )
-    ]
+    caption = "The data beside the first runs of the best model."
+    return [_picture(caption, partial(_drawings.beside_runs, analysis), wide=True)]
 
 
 def _forecast(analysis: Analysis) -> list[Picture]:
-    if analysis.forecast is None:
+    if analysis.outlook is None:
         return []
-    caption = "The latest years, and the forecast with its 95% interval."
-    return [_picture(caption, analysis.forecast.plot, wide=True)]
+    caption = f"The latest {analysis.noun}s, and the forecast with its 95% interval."
+    return [_picture(caption, analysis.outlook.forecast.plot, wide=True)]
 
 
 def _picture(caption: str, draw: Drawer, wide: bool = False) -> Picture:

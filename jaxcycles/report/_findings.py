@@ -1,17 +1,17 @@
-"""The sentences on the cycle and on density dependence, which follow from the tests."""
+"""The sentences on the cycle, and on whether it has changed."""
 
 import math
 from typing import NamedTuple
 
 from jaxcycles.report import _verdicts, _words
 from jaxcycles.report._analysis import Analysis
-from jaxcycles.report._verdicts import CLEAR, REPEATS, SMALL_SWING, WEAK
-from jaxcycles.report._words import count, number, p_value
+from jaxcycles.report._verdicts import CLEAR, REPEATS, SHOWN, SMALL_SWING, WEAK
+from jaxcycles.report._words import count, length, number, p_value
 
 CANNOT_TELL = "These data cannot tell."
-_STRONG_TREND = 0.2
-_MANY_ZEROS = 0.2
-_SHORT_RECORD = 20
+SHORT_RECORD = 20
+# Swings that differ by less than this factor have changed in kind, and not in size.
+_UNLIKE_SPREADS = 1.3
 
 
 class Finding(NamedTuple):
@@ -22,84 +22,94 @@ class Finding(NamedTuple):
     reasons: list[str]
 
 
-def has_trend(analysis: Analysis) -> bool:
-    """Whether a straight line accounts for much of the variation."""
-    return analysis.trend is not None and analysis.trend[1] >= _STRONG_TREND
-
-
 def cycle(analysis: Analysis) -> Finding:
     """Whether the population cycles, and with what period."""
-    if analysis.cycle is None:
+    evidence, clock = analysis.evidence, analysis.description.clock
+    if evidence.cycle is None:
         answer, reasons = CANNOT_TELL, [analysis.not_done["cycle"]]
-        if analysis.trend is None and analysis.description.amplitude > 1 + 1e-9:
+        if evidence.trend is None and analysis.description.amplitude > 1 + 1e-9:
             reasons += _swings(analysis)
-        elif analysis.years >= _SHORT_RECORD / 2:
+        elif analysis.years >= SHORT_RECORD / 2:
             answer = "No."
     else:
         answer, reasons = _periodicity(analysis)
         reasons += _swings(analysis) + _sites(analysis)
-    if has_trend(analysis):
-        assert analysis.trend is not None
-        yearly = math.expm1(analysis.trend[0])
+    if evidence.trend and evidence.has_trend:
+        change = math.expm1(evidence.trend[0] / clock.step)
         reasons.append(
-            f"Over the whole record, numbers {'rose' if yearly > 0 else 'fell'} by about "
-            f"{number(100 * abs(yearly))}% a year."
+            f"Over the whole record, numbers {'rose' if change > 0 else 'fell'} by about "
+            f"{number(100 * abs(change))}% {'an' if clock.unit == 'hour' else 'a'} {clock.unit}."
         )
     return Finding("Does the population cycle?", answer, reasons)
 
 
 def _periodicity(analysis: Analysis) -> tuple[str, list[str]]:
-    test = analysis.cycle
+    evidence, clock = analysis.evidence, analysis.description.clock
+    test, units = evidence.cycle, f"{clock.unit}s"
     assert test is not None
-    strength, period = _verdicts.cycle(analysis)
-    turns = _verdicts.repeats(analysis, test.period)
-    peak = (
-        f"The strongest rhythm has a period of {test.period:.1f} years (the peak spans "
-        f"{test.shortest:.1f} to {test.longest:.1f}). Fluctuations without a cycle give one as "
-        f"strong in {_words.chance(test.p)} of series like this."
-    )
+    strength, period = _verdicts.cycle(evidence)[0], _verdicts.period(evidence)
+    by_chance = f"as strong in {_words.chance(test.p)} of series like this."
+    few = count(analysis.years, analysis.noun) if analysis.years < SHORT_RECORD else None
     if period is None:
-        answer, reasons = "No cycle shows in these data.", [peak]
-        if test.p <= WEAK and turns >= REPEATS:
+        answer, turns = "No cycle shows in these data.", evidence.length / test.period
+        reasons = [
+            f"The strongest rhythm is of {length(test.period * clock.step)} {units}, but "
+            f"fluctuations without a cycle give one {by_chance}"
+        ]
+        if strength == "unknown":
+            answer = CANNOT_TELL
+            reasons = [
+                "The sites take turns, so a cycle looks just like a difference between them."
+            ]
+        elif test.p <= WEAK and turns >= REPEATS:
             answer = "Not as voles or lynx do: the swings are small, and at most loosely regular."
         elif test.p <= WEAK:
             reasons.append(f"The record holds only {turns:.1f} such swings, too few for a cycle.")
-        if analysis.years < _SHORT_RECORD:
-            reasons.append(f"In only {analysis.years} years, a real cycle is easily missed.")
-        return answer, reasons
-    about = f"about {_rounded(period)} years"
-    if strength == "clear":
-        return f"Yes, with a period of {about}.", [peak, f"The record holds {turns:.0f} cycles."]
-    reasons = [peak]
-    if analysis.dependence and analysis.dependence.delayed.p <= CLEAR and test.p > CLEAR:
-        reasons.append(
-            "The delayed effect of density, however, is of the kind that gives loose cycles, here "
-            f"of {analysis.dependence.period:.1f} years."
+        return answer, reasons + [f"In only {few}, a real cycle is easily missed."] * bool(few)
+
+    estimate, low, high = period
+    about, turns = f"about {_rounded(estimate)} {units}", evidence.length * clock.step / estimate
+    reasons = [
+        f"The period is {length(estimate)} {units} (95% interval {length(low)} to {length(high)}). "
+        f"Fluctuations without a cycle give a rhythm {by_chance}"
+    ]
+    if (lost := _part_without_cycle(analysis)) is not None:
+        how = (
+            "It has come to cycle, with a period of {}.",
+            "It cycled, with a period of {}, and {}.",
         )
-    turns = _verdicts.repeats(analysis, period)
+        return how[lost].format(
+            about, "then stopped" if _stopped(analysis) else "then faded"
+        ), reasons
+    if strength == "clear":
+        return f"Yes, with a period of {about}.", [
+            *reasons,
+            f"The record holds {turns:.0f} cycles.",
+        ]
+    if evidence.dependence and evidence.dependence.delayed.p <= CLEAR < test.p:
+        reasons.append("The delayed effect of density, however, is of the kind that gives cycles.")
     if turns < REPEATS:
         reasons.append(f"The record holds only {turns:.1f} cycles, too few to be sure they repeat.")
-    elif analysis.years < _SHORT_RECORD:
-        reasons.append(f"With only {analysis.years} years, even a real cycle is hard to prove.")
+    elif few:
+        reasons.append(f"With only {few}, even a real cycle is hard to prove.")
     return f"Perhaps, with a period of {about}, but the evidence is weak.", reasons
 
 
 def _rounded(period: float) -> str:
-    """Whole years, or the two on either side where it lies between them."""
-    if period < 8 and abs(period - round(period)) > 0.3:
+    """Whole units, or the two on either side where it lies between them."""
+    if 2 < period < 8 and abs(period - round(period)) > 0.3:
         return f"{math.floor(period)} to {math.ceil(period)}"
-    return f"{period:.0f}"
+    return f"{period:.0f}" if period >= 2 else number(period)
 
 
 def _swings(analysis: Analysis) -> list[str]:
-    amplitude, zeros = float(analysis.description.amplitude), analysis.zero_years
-    if zeros:
-        return [f"Nothing was found in {zeros} of the {analysis.years} years."]
-    small = " In cyclic voles it is typically 7 to 40 times." * (
-        amplitude < SMALL_SWING and analysis.cycle is not None
-    )
+    swing, noun = _verdicts.swing(analysis.evidence), analysis.noun
+    if zeros := analysis.zero_years:
+        return [f"Nothing was found in {zeros} of the {analysis.years} {noun}s."]
+    small = swing < SMALL_SWING and analysis.evidence.cycle is not None and noun == "year"
     return [
-        f"The highest year is {number(amplitude, 2 + (amplitude < 2))} times the lowest.{small}"
+        f"The highest {noun} is {number(swing, 2 + (swing < 2))} times the lowest."
+        + " In cyclic voles it is typically 7 to 40 times." * small
     ]
 
 
@@ -119,64 +129,50 @@ def _sites(analysis: Analysis) -> list[str]:
     return sentences
 
 
-def dependence(analysis: Analysis) -> Finding:
-    """Whether growth depends on this year's density, or on last year's."""
-    question = "Is density dependence direct or delayed?"
-    if (test := analysis.dependence) is None:
-        return Finding(question, CANNOT_TELL, [analysis.not_done["dependence"]])
-    found = _verdicts.verdicts(analysis)
-    direct, delayed, over = found["direct"], found["delayed"], found["overcompensation"]
+def _part_without_cycle(analysis: Analysis) -> int | None:
+    """Which part of a clearly changed record has smaller swings and no clear cycle, if one has."""
+    test = analysis.evidence.change
+    if test is None or _verdicts.change(analysis.evidence) != "clear":
+        return None
+    quiet = int(test.spreads[1] < test.spreads[0])
+    own = test.cycles[quiet]
+    smaller = max(test.spreads) > _UNLIKE_SPREADS * min(test.spreads)
+    return quiet if smaller and own and own.p > CLEAR else None
+
+
+def _stopped(analysis: Analysis) -> bool:
+    """Whether the second part has under half the swings of the first."""
+    test = analysis.evidence.change
+    return test is not None and 2 * test.spreads[1] < test.spreads[0]
+
+
+def change(analysis: Analysis) -> Finding | None:
+    """Whether a cycle that was shown is the same throughout."""
+    evidence, question = analysis.evidence, "Has the cycle changed?"
+    if _verdicts.cycle(evidence)[0] not in SHOWN:
+        return None
+    if (test := evidence.change) is None:
+        why = analysis.not_done.get("change", "The test needs evenly spaced, consecutive counts.")
+        return Finding(question, CANNOT_TELL, [why])
+    when, (before, after) = analysis.label(test.row), (x / math.log(10) for x in test.spreads)
     reasons = [
-        f"Growth {_relation(strength)} {when} density (slope {effect.estimate:.2f} ± "
-        f"{effect.se:.2f} on log scales, {p_value(effect.p)})."
-        for when, strength, effect in (
-            ("the current", direct, test.direct),
-            ("the previous year's", delayed, test.delayed),
-        )
+        f"The record divides best at {when}, with an s-index of {before:.2f} before and "
+        f"{after:.2f} after, the trend aside. A steady cycle waxes and wanes as much in "
+        f"{_words.chance(test.p)} of series like this."
     ]
-    if over != "none":
-        reasons.append(
-            "A direct slope below -1 is overcompensation: a high year leads to a crash, not just "
-            "back to the average. Counting error alone would not give that"
-            + ("." if over == "clear" else ", but the margin here is small.")
-        )
-    elif direct != "none":
-        reasons.append(
-            "Counting error alone gives a direct slope between 0 and -1, so the direct effect may "
-            "be weaker than it looks, or absent."
-        )
-    if delayed == "clear":
-        reasons.append(
-            "Random counting error gives no delayed effect. Predators, food, disease or a rhythm "
-            "in the environment can each cause one, and counts alone cannot say which."
-        )
-    elif analysis.years < _SHORT_RECORD:
-        reasons.append(f"In only {analysis.years} years, a delayed effect is easily missed.")
-    if analysis.zero_years > _MANY_ZEROS * analysis.years:
-        reasons.append("With so many zeros, the slopes depend on the value put in their place.")
-    return Finding(question, _kind_of_dependence(direct, delayed, over), reasons)
-
-
-def _relation(strength: str) -> str:
-    return {"clear": "falls with", "weak": "may fall with"}.get(
-        strength, "does not clearly fall with"
-    )
-
-
-def _kind_of_dependence(direct: str, delayed: str, over: str) -> str:
-    if delayed == "clear":
-        return "Both direct and delayed." if direct == "clear" else "Delayed."
-    if direct != "clear":
-        hints = [name for name, x in (("direct", direct), ("delayed", delayed)) if x == "weak"]
-        hint = f", though there is a hint of {_words.listing(hints)} dependence" if hints else ""
-        return f"Neither is established{hint}."
-    answer = {
-        "clear": "Direct, and overcompensating.",
-        "weak": "Direct, and probably overcompensating.",
-        "none": "Apparently direct.",
-    }[over]
-    return answer + (
-        " A delayed effect is possible, but not shown."
-        if delayed == "weak"
-        else " No delayed effect shows."
+    if (strength := _verdicts.change(evidence)) == "none":
+        return Finding(question, "No change shows.", reasons)
+    step, unit = analysis.description.clock.step, analysis.description.time_unit
+    for name, own in zip(("first", "second"), test.cycles, strict=True):
+        if own:
+            rhythm = f"a cycle of {length(own.period * step)} {unit}s"
+            shows = rhythm if own.p <= CLEAR else "no clear cycle"
+            reasons.append(f"Alone, the {name} part shows {shows} ({p_value(own.p)}).")
+    how = "weakened" if after < before else "grew stronger"
+    if max(before, after) < _UNLIKE_SPREADS * min(before, after):
+        how = "changed in rhythm"
+    elif _part_without_cycle(analysis) == 1 and _stopped(analysis):
+        how = "stopped"
+    return Finding(
+        question, f"{'Yes' if strength == 'clear' else 'Perhaps'}: it {how} around {when}.", reasons
     )

@@ -2,17 +2,22 @@
 
 import math
 
-from jaxcycles.fitting._prediction import rise_probability, skill
-from jaxcycles.report import _choice, _words
-from jaxcycles.report._analysis import Analysis
-from jaxcycles.report._findings import CANNOT_TELL, Finding, has_trend
-from jaxcycles.report._verdicts import CLEAR, cycle
+import numpy as np
+
+from jaxcycles.fitting._prediction import skill
+from jaxcycles.report import _check, _choice, _verdicts, _words
+from jaxcycles.report._analysis import Analysis, Outlook
+from jaxcycles.report._findings import CANNOT_TELL, Finding
 from jaxcycles.report._words import chance, count, listing, number
 
 _LITTLE_SKILL = 0.1
 _LIKELY = 0.7
-_MARGIN = 0.05  # an interval that only just misses zero could include it with another seed
-_MANY_LOOSE_REFITS = 0.1
+_WORTH_SAYING = 0.05
+_SOURCES = {
+    "delayed": "delayed dependence",
+    "direct": "direct dependence alone",
+    "random walk": "a random walk",
+}
 
 
 def model(analysis: Analysis) -> Finding:
@@ -23,7 +28,7 @@ def model(analysis: Analysis) -> Finding:
     name = _words.sentence(_words.model(analysis.chosen))
     name += f" ({analysis.chosen})" * (analysis.chosen in _words.MODELS)
     answer = f"{name}, though it predicts little." if _unskilled(analysis) else f"{name}."
-    parts = (_rivals, _skill, _shape, _covariates, _check, _doubts)
+    parts = (_rivals, _skill, _shape, _covariates, _simulations, _doubts)
     return Finding(question, answer, [text for part in parts for text in part(analysis)])
 
 
@@ -40,9 +45,12 @@ def _rivals(analysis: Analysis) -> list[str]:
     close = rows.index[rows["r2_pred"] >= own - _choice.AS_GOOD].drop(analysis.chosen)
     if close.empty:
         but = ", leaving aside unsound fits" * bool(own < table["r2_pred"].max())
-        return [f"Of {len(table)} models, it best predicts years left out of the fit{but}."]
+        return [
+            f"Of {len(table)} models, it best predicts {analysis.noun}s left out of the fit{but}."
+        ]
     return [
-        f"Of {len(table)} models, it is the simplest of those that best predict left-out years. "
+        f"Of {len(table)} models, it is the simplest of those that best predict left-out "
+        f"{analysis.noun}s. "
         f"The data do not separate it from {listing(close)}."
     ]
 
@@ -51,12 +59,16 @@ def _skill(analysis: Analysis) -> list[str]:
     if analysis.validation is None or math.isnan(share := skill(analysis.validation)):
         return []
     if share < 0.01:
-        return ["It predicts next year's density no better than the long-term average does."]
-    return [f"It predicts {chance(share)} of the variation in next year's log density."]
+        return [f"It predicts the next {analysis.noun}'s density no better than the average does."]
+    return [
+        f"It predicts {chance(share)} of the variation in the next {analysis.noun}'s log density."
+    ]
 
 
 def _shape(analysis: Analysis) -> list[str]:
     derived = analysis.derived
+    if not _verdicts.regulated(analysis.evidence):
+        return ["No equilibrium is given: the data do not show a level to which numbers return."]
     if derived is None or "equilibrium" not in derived.index:
         return []
     level, slope = derived.loc["equilibrium"], derived.loc["slope"]
@@ -67,11 +79,10 @@ def _shape(analysis: Analysis) -> list[str]:
         f"{number(level['low'], 3)} to {number(level['high'], 3)})."
     ]
     if "slope_lag1" not in derived.index and slope["estimate"] < 0:
-        how = "overshoots" if slope["high"] < -_MARGIN else "may overshoot"
+        estimate, low, high = slope[["estimate", "low", "high"]] - 1
         sentences.append(
-            f"The population {how} it: the slope of the map there is {slope['estimate']:.2f} "
-            f"({slope['low']:.2f} to {slope['high']:z.2f}), and a negative slope is "
-            "overcompensation."
+            f"There its direct slope is {estimate:.2f} ({low:.2f} to {high:.2f}), if counts are "
+            "exact; below -1 is overcompensation."
         )
     return sentences
 
@@ -90,73 +101,76 @@ def _covariates(analysis: Analysis) -> list[str]:
     return sentences
 
 
-def _misses(analysis: Analysis) -> list[str]:
-    if analysis.check is None:
-        return []
-    missed = analysis.check.index[analysis.check["p"] <= CLEAR]
-    return [_words.STATISTICS[x] for x in missed if x != "period" or _period_counts(analysis)]
-
-
-def _period_counts(analysis: Analysis) -> bool:
-    """Whether the autocorrelation rule found the cycle, and not a multiple of it or nothing."""
-    period = cycle(analysis)[1]
-    return period is not None and abs(analysis.description.acf_period / period - 1) < 0.5
-
-
-def _check(analysis: Analysis) -> list[str]:
+def _simulations(analysis: Analysis) -> list[str]:
     if analysis.check is None or analysis.check["p"].isna().all():
         return ["Its simulations could not be checked against the data."]
-    if misses := _misses(analysis):
-        return [f"Its simulations miss the observed {listing(misses)}, so it leaves something out."]
-    agreed = ["level", "spread", *["period"] * bool(_period_counts(analysis)), "amplitude"]
-    return [f"Its simulations agree with the data in {listing(agreed)}."]
+    if misses := _check.misses(analysis):
+        names = listing("cycle" if x == "cycle" else _words.STATISTICS[x] for x in misses)
+        why = (
+            "it cannot cycle as the data do"
+            if _check.cannot_cycle(analysis)
+            else "it leaves something out"
+        )
+        return [f"Its simulations miss the observed {names}: {why}."]
+    cycles = ["the strength of the cycle"] * ("cycle" in analysis.check.index)
+    agreed = listing(["level", "spread", "amplitude", *cycles])
+    return [f"Its simulations agree with the data in {agreed}."]
 
 
 def _doubts(analysis: Analysis) -> list[str]:
     assert analysis.bootstrap is not None
-    refits = analysis.bootstrap
-    if refits.fit.status != "converged":
-        return [f"Its parameters mean little, since the fit is {refits.fit.status}."]
-    if (loose := 1 - refits.identified.mean()) > _MANY_LOOSE_REFITS:
+    if (status := analysis.bootstrap.fit.status) != "converged":
+        return [f"Its parameters mean little, since the fit is {status}."]
+    if loose := _check.loose_share(analysis):
         return [f"Its parameters are loosely determined: {chance(loose)} of refits ran to a limit."]
     return []
 
 
 def forecast(analysis: Analysis) -> Finding:
-    """What the year after the data is likely to bring."""
-    question = "What comes next year?"
-    if (ahead := analysis.forecast) is None:
-        why = analysis.not_done.get("forecast", "A forecast needs a fitted model.")
-        return Finding(question, CANNOT_TELL, [why])
-    year, first = int(ahead.years[0]), ahead.to_pandas().iloc[0]
+    """What the step after the data is likely to bring."""
+    question = f"What comes next{f' {analysis.noun}' * (analysis.noun != 'count')}?"
+    if (outlook := analysis.outlook) is None:
+        return Finding(question, CANNOT_TELL, [analysis.not_done["forecast"]])
+    ahead, past = outlook.forecast, analysis.evidence.series.density
+    first, runs = ahead.to_pandas().iloc[0], ahead.regional[:, 0]
     if math.isnan(first["median"]):
         return Finding(question, CANNOT_TELL, ["Every run of the model failed."])
-    rise = rise_probability(ahead)
-    way = "Probably a rise" if rise >= _LIKELY else "Probably a fall"
-    if 1 - _LIKELY < rise < _LIKELY:
-        way = "It could go either way"
+    runs = runs[~np.isnan(runs)]
+    rise, way = (runs > past[-1]).mean(), "It could go either way"
+    if max(rise, (runs < past[-1]).mean()) >= _LIKELY:
+        way = "Probably a rise" if rise >= _LIKELY else "Probably a fall"
     answer = (
-        f"{way}: about {number(first['median'])} in {year}, with a 95% interval of "
-        f"{number(first['low'])} to {number(first['high'])}."
+        f"{way}: about {number(first['median'])} in {analysis.label(len(past))}, with a 95% "
+        f"interval of {number(first['low'])} to {number(first['high'])}."
     )
     assert ahead.peak_above is not None
     reasons = [
-        f"The last value, in {year - 1}, was {number(analysis.description.density[-1], 3)}. The "
-        f"chance of a rise is {chance(rise)}, and that of a high year, above "
-        f"{number(ahead.peak_above, 3)}, is {chance(first['peak_probability'])}.",
-        *ahead.notes,
+        f"The last value, in {analysis.label(len(past) - 1)}, was {number(past[-1], 3)}. The "
+        f"chance of a rise is {chance(rise)}, and that of a high {analysis.noun}, above "
+        f"{number(ahead.peak_above, 3)}, is {chance(first['peak_probability'])}."
     ]
-    if analysis.forecaster != analysis.chosen:
+    if analysis.zero_years or (runs == 0).mean() >= 0.005:
+        reasons.append(f"The chance of finding none is {chance((runs == 0).mean())}.")
+    if outlook.interim:
+        reasons.append(f"This uses the latest {outlook.interim} count.")
+    reasons += [_sources(analysis, outlook), *ahead.notes]
+    if analysis.evidence.since_change and (change := analysis.evidence.change):
         reasons.append(
-            f"This is from {_words.model(str(analysis.forecaster))}, since the best model needs a "
-            f"value for {year - 2}."
+            f"Half of the runs rest only on the counts from {analysis.label(change.row)} on."
         )
-    if _unskilled(analysis):
-        reasons.append("The model predicts little, so this is hardly more than the usual range.")
-    elif _misses(analysis):
-        reasons.append("The model misses some of the data's patterns, so allow a wider margin.")
-    if has_trend(analysis):
-        reasons.append("The model has no term for the trend, so the forecast may miss it.")
+    elif _verdicts.change(analysis.evidence) == "clear":
+        reasons.append("The change is too recent for the forecast to allow for it.")
     if ahead.failed:
         reasons.append(f"{count(ahead.failed, 'run')} failed; the figures are of the rest.")
     return Finding(question, answer, reasons)
+
+
+def _sources(analysis: Analysis, outlook: Outlook) -> str:
+    names = _SOURCES | {"map": _words.model(str(analysis.chosen))}
+    if outlook.weights.get("map") == 1:
+        return f"It comes from {names['map']} alone."
+    shares = sorted(outlook.weights.items(), key=lambda item: -item[1])
+    parts = listing(
+        f"{names[x]} ({chance(share)})" for x, share in shares if share >= _WORTH_SAYING
+    )
+    return f"It averages over models, mostly with {parts}; {chance(outlook.trending)} have a trend."

@@ -6,7 +6,9 @@ from jaxcycles.report._words import count, listing
 _STEPS = {
     "cycle": "The test for a cycle",
     "dependence": "The tests for density dependence",
-    "model": "Fitting, with the bootstrap, the check of simulations and the forecast",
+    "change": "The test for a change",
+    "seasons": "The tests of summer and winter",
+    "model": "Fitting, with the bootstrap and the check of simulations",
     "check": "The check of simulations",
     "forecast": "The forecast",
 }
@@ -25,8 +27,8 @@ def scope(analysis: Analysis) -> str:
     season = f" in {description.census}" * (analysis.panel.seasons != ("annual",))
     sites = f", as the mean of {description.sites} sites" * (description.sites > 1)
     return (
-        f"{count(analysis.years, 'year')} of {description.name}{season}{sites}, "
-        f"{description.years[0]} to {description.years[-1]}"
+        f"{count(analysis.years, analysis.noun)} of {description.name}{season}{sites}, "
+        f"{description.extent}"
     )
 
 
@@ -40,19 +42,20 @@ def _data(analysis: Analysis) -> list[str]:
     description, panel, sentences = analysis.description, analysis.panel, []
     if others := [season for season in panel.seasons if season != description.census]:
         sentences.append(
-            f"The counts of {listing(others)} are drawn but not analysed: one census, "
+            f"The counts of {listing(others)} are not fitted: one census, "
             f"{description.census}, stands for each year."
         )
     if gaps := len(description.years) - analysis.years:
-        sentences.append(f"No count was made in {count(gaps, 'year')}. Gaps are not filled in.")
+        sentences.append(f"Gaps ({count(gaps, analysis.noun)}) are not filled in.")
     sampled = analysis.sites_sampled
     if len(set(sampled[sampled > 0])) > 1:
         sentences.append(
-            f"Each year's mean is over the sites sampled then, from {sampled[sampled > 0].min()} "
-            f"to {sampled.max()} of them, so a change of sites can look like a change in density."
+            f"From {sampled[sampled > 0].min()} to {sampled.max()} sites were sampled. The "
+            "tests and the forecast allow for each site's level; the plain mean, in the first "
+            "figure and the summary statistics, does not."
         )
     if (
-        untested := analysis.cycle
+        untested := analysis.evidence.cycle
         and description.sites > 1
         and (description.sites - len(analysis.site_cycles))
     ):

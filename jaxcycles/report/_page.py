@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jinja2
 import pandas as pd
 
+from jaxcycles.data._clock import UNITS
 from jaxcycles.report import _omissions, _words
+from jaxcycles.report._analysis import Analysis
 from jaxcycles.report._figures import figures
 
 if TYPE_CHECKING:
@@ -24,15 +26,22 @@ _HEADINGS = {
     "p": "p",
     "low": "2.5%",
     "high": "97.5%",
-    "peak_probability": "Chance of a high year",
+    "peak_probability": "Chance of a peak",
+    "zero_probability": "Chance of a zero",
 }
-_DECIMALS = {"r2_pred": 3, "r2": 3, "aic": 1, "delta_aic": 1, "peak_probability": 2}
+_DECIMALS = {"r2_pred": 3, "r2": 3, "aic": 1, "delta_aic": 1}
+_DECIMALS |= {"peak_probability": 2, "zero_probability": 2}
 _ROW_NAMES = {
     "check": _words.STATISTICS,
     "tests": {
-        "period": "period of the cycle (years)",
+        "period": "period of the strongest rhythm",
         "direct": "direct density dependence",
         "delayed": "delayed density dependence",
+        "overcompensation": "overcompensation (a direct slope below -1)",
+        "regulation": "a level to which numbers return",
+        "change": "change in the cycle (later swings / earlier)",
+        "summer": "density dependence in summer",
+        "winter": "density dependence in winter",
     },
     "statistics": {
         "values": "counts, in all seasons",
@@ -71,6 +80,7 @@ def render(report: "Report", folder: str) -> str:
         scope=_omissions.scope(analysis),
         findings=report._answers.values(),
         equations=_words.equations(report.fit.model) if report.fit else [],
+        meanings=_meanings(analysis),
         figures=figures(analysis),
         tables={name: _shown(name, table) for name, table in report.tables.items()},
         provenance=report._provenance,
@@ -78,16 +88,29 @@ def render(report: "Report", folder: str) -> str:
     )
 
 
+def _meanings(analysis: Analysis) -> dict[str, str]:
+    """What each label stands for: in words for the usual models, and by its equation for others."""
+    return {
+        label: _words.MEANINGS.get(label, " ".join(_words.equations(model))).replace(
+            "last year's", f"the last {analysis.noun}'s"
+        )
+        for label, model in analysis.candidates.items()
+    }
+
+
 def _shown(name: str, table: pd.DataFrame) -> _Table:
     rows = [
-        [_cell(value, column) for column, value in row.items()]
+        [
+            f"{value:.12g}" if column in UNITS else _cell(value, column)
+            for column, value in row.items()
+        ]
         for row in table.head(_MOST_ROWS).to_dict("records")
     ]
     for row in rows:
         row[0] = _ROW_NAMES.get(name, {}).get(row[0], row[0])
     return _Table(
         [_HEADINGS.get(column, column.capitalize()) for column in table],
-        [pd.api.types.is_numeric_dtype(table[column]) and column != "year" for column in table],
+        [pd.api.types.is_numeric_dtype(table[column]) and column not in UNITS for column in table],
         rows,
         len(table) - len(rows),
     )

@@ -11,7 +11,15 @@ import pandas as pd
 
 from jaxcycles.cycles import Description, Patterns
 from jaxcycles.fitting import Bootstrap, Fit, Forecast
-from jaxcycles.report import _files, _findings, _model_findings, _omissions, _tables, _verdicts
+from jaxcycles.report import (
+    _dependence_findings,
+    _files,
+    _findings,
+    _model_findings,
+    _omissions,
+    _tables,
+    _verdicts,
+)
 from jaxcycles.report._analysis import Analysis
 from jaxcycles.report._provenance import Provenance
 
@@ -26,26 +34,33 @@ class Report:
 
     @cached_property
     def _answers(self) -> dict[str, _findings.Finding]:
-        return {
+        answers = {
             "cycle": _findings.cycle(self._analysis),
-            "density_dependence": _findings.dependence(self._analysis),
+            "change": _findings.change(self._analysis),
+            "density_dependence": _dependence_findings.dependence(self._analysis),
+            "seasons": _dependence_findings.seasons(self._analysis),
             "model": _model_findings.model(self._analysis),
             "forecast": _model_findings.forecast(self._analysis),
         }
+        return {name: finding for name, finding in answers.items() if finding}
 
     @property
     def findings(self) -> dict[str, str]:
-        """A paragraph each on "cycle", "density_dependence", "model" and "forecast"."""
+        """A paragraph each on "cycle", "density_dependence", "model" and "forecast".
+
+        There is one on "change" if a cycle was shown, and one on "seasons" if the data have them.
+        """
         return {name: " ".join([x.answer, *x.reasons]) for name, x in self._answers.items()}
 
     @property
     def verdicts(self) -> dict[str, Any]:
         """The findings for a program to read.
 
-        "cycle", "direct", "delayed" and "overcompensation" grade the evidence as "clear", "weak",
-        "none" or "unknown". "period" (in years) and "model" (its label) are None if there is none.
+        "cycle", "change", "direct", "delayed", "overcompensation", "summer" and "winter" grade the
+        evidence as "clear", "weak" or "none"; or as "unknown", if the data cannot tell. "period"
+        and its 95% "period_interval" are in the "time_unit". They and "model" may be None.
         """
-        return _verdicts.verdicts(self._analysis) | {"model": self._analysis.chosen}
+        return _verdicts.verdicts(self._analysis.evidence) | {"model": self._analysis.chosen}
 
     @property
     def left_out(self) -> tuple[str, ...]:
@@ -80,7 +95,7 @@ class Report:
     @property
     def forecast(self) -> Forecast | None:
         """The years after the data."""
-        return self._analysis.forecast
+        return None if self._analysis.outlook is None else self._analysis.outlook.forecast
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the page to NAME.html and the tables to the folder NAME_tables; return the page.

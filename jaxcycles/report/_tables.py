@@ -2,13 +2,14 @@
 
 import pandas as pd
 
+from jaxcycles.report import _verdicts
 from jaxcycles.report._analysis import Analysis
 
 
 def tables(analysis: Analysis) -> dict[str, pd.DataFrame]:
     """Every table that the analysis gave, by the name of its file."""
     made = {"series": _series(analysis), "statistics": _statistics(analysis)}
-    if analysis.cycle or analysis.dependence:
+    if analysis.evidence.cycle:
         made["tests"] = _tests(analysis)
     if analysis.description.sites > 1:
         made["sites"] = _sites(analysis)
@@ -25,8 +26,8 @@ def tables(analysis: Analysis) -> dict[str, pd.DataFrame]:
         made["derived"] = analysis.derived.reset_index()
     if analysis.check is not None:
         made["check"] = analysis.check.reset_index()
-    if analysis.forecast is not None:
-        made["forecast"] = analysis.forecast.to_pandas().reset_index()
+    if analysis.outlook is not None:
+        made["forecast"] = _forecast(analysis)
     return made | {"data": analysis.panel.to_pandas()}
 
 
@@ -34,10 +35,11 @@ def _series(analysis: Analysis) -> pd.DataFrame:
     description = analysis.description
     return pd.DataFrame(
         {
-            "year": description.years,
+            description.time_unit: description.years,
             "density": description.density,
             "sites": analysis.sites_sampled,
             "phase": description.phases,
+            "index": analysis.evidence.series.density,
         }
     )
 
@@ -51,13 +53,27 @@ def _statistics(analysis: Analysis) -> pd.DataFrame:
 
 
 def _tests(analysis: Analysis) -> pd.DataFrame:
-    rows = []
-    if analysis.cycle:
-        rows.append({"test": "period", "estimate": analysis.cycle.period, "p": analysis.cycle.p})
-    if analysis.dependence:
-        rows.append({"test": "direct"} | vars(analysis.dependence.direct))
-        rows.append({"test": "delayed"} | vars(analysis.dependence.delayed))
-    return pd.DataFrame(rows, columns=["test", "estimate", "se", "p"])
+    evidence = analysis.evidence
+    assert evidence.cycle is not None
+    period = _verdicts.period(evidence) or (evidence.cycle.period * evidence.panel.clock.step,)
+    rows = {"period": dict(zip(("estimate", "low", "high"), period, strict=False))}
+    rows["period"]["p"] = evidence.cycle.p
+    if test := evidence.dependence:
+        rows |= {"direct": vars(test.direct), "delayed": vars(test.delayed)}
+        rows["overcompensation"] = {"p": test.p_overcompensation}
+        rows["regulation"] = {"p": test.p_unregulated}
+    if (change := evidence.change) and _verdicts.period(evidence):
+        rows["change"] = {"estimate": change.spreads[1] / change.spreads[0], "p": change.p}
+    rows |= {name: {"estimate": x.slope, "p": x.p} for name, x in evidence.seasons.items()}
+    table = pd.DataFrame(rows.values(), list(rows), ["estimate", "se", "p", "low", "high"])
+    return table.rename_axis("test").reset_index()
+
+
+def _forecast(analysis: Analysis) -> pd.DataFrame:
+    assert analysis.outlook is not None
+    ahead, clock = analysis.outlook.forecast, analysis.description.clock
+    table = ahead.to_pandas().assign(zero_probability=(ahead.regional == 0).mean(axis=0))
+    return table.set_axis(pd.Index(clock.time(ahead.years), name=clock.unit)).reset_index()
 
 
 def _sites(analysis: Analysis) -> pd.DataFrame:
@@ -68,5 +84,7 @@ def _sites(analysis: Analysis) -> pd.DataFrame:
     columns = {"years": density.count(), "zeros": (density == 0).sum(), "mean": density.mean()}
     table = pd.DataFrame(columns)
     table["period"] = pd.Series({site: test.period for site, test in tests.items()}, dtype=float)
+    table["period"] *= analysis.description.clock.step
+    table["level"] = analysis.evidence.series.levels
     table["p"] = pd.Series({site: test.p for site, test in tests.items()}, dtype=float)
     return table.rename_axis("site").reset_index()

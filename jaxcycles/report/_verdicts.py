@@ -2,48 +2,109 @@
 
 from typing import Any
 
-from jaxcycles.report._analysis import Analysis
+import numpy as np
 
-CLEAR, WEAK = 0.05, 0.2
+from jaxcycles.report._evidence._cycle import CycleTest
+from jaxcycles.report._evidence._gather import Evidence
+from jaxcycles.report._evidence._monte_carlo import CLEAR, WEAK
+
+SHOWN = ("clear", "weak")
 REPEATS = 3
 # Voles' highest density is 7 to 41 times their lowest (Radchuk et al. 2016, Table 2).
 SMALL_SWING = 5.0
+# A sine that explains this much of so many cycles is a better clock than an autoregression.
+_STRICT_SHARE, _STRICT_REPEATS = 0.5, 8
+_FEWEST_DRAWS = 200
 
 
-def repeats(analysis: Analysis, period: float) -> float:
-    """How many cycles of this period fit in the record."""
-    return len(analysis.description.years) / period
+def strength(p: float, p_if_exact: float = 1.0) -> str:
+    """The grade; "unknown" if the counts show the effect, but their error could give it."""
+    if p <= WEAK:
+        return "clear" if p <= CLEAR else "weak"
+    return "unknown" if p_if_exact <= CLEAR else "none"
 
 
-def cycle(analysis: Analysis) -> tuple[str, float | None]:
-    """The evidence for a cycle, and its period if there is any."""
-    test, dependence = analysis.cycle, analysis.dependence
+def swing(found: Evidence) -> float:
+    """The highest regional density over the lowest."""
+    return float(np.exp(np.ptp(found.series.logs[found.series.seen])))
+
+
+def cyclic_part(found: Evidence) -> CycleTest | None:
+    """The clearer cycle of the two parts of a record that changed, if either has one."""
+    if found.change is None or found.change.p > WEAK:
+        return None
+    tests = [test for test in found.change.cycles if test and test.p <= CLEAR]
+    return min(tests, key=lambda test: test.p, default=None)
+
+
+def cycle(found: Evidence) -> tuple[str, float | None]:
+    """The evidence for a cycle, and the period in steps that it points to."""
+    test, dependence = found.cycle, found.dependence
     if test is None:
         return "unknown", None
-    repeated = repeats(analysis, test.period) >= REPEATS
+    repeated = found.length >= REPEATS * test.period
     if test.p <= CLEAR:
         return ("clear" if repeated else "weak"), test.period
     # A loose cycle spreads over many periods, and shows better as a delayed effect.
-    if dependence and dependence.delayed.p <= CLEAR and repeats(analysis, dependence.period) >= 2:
-        return "weak", test.period if test.p <= WEAK else dependence.period
-    if test.p <= WEAK and repeated and analysis.description.amplitude >= SMALL_SWING:
+    roots = _of_roots(found)
+    if dependence and dependence.delayed.p <= CLEAR and roots and found.length >= 2 * roots[0]:
+        return "weak", test.period if test.p <= WEAK else roots[0]
+    if (part := cyclic_part(found)) and found.change and found.change.p <= CLEAR:
+        return "weak", part.period
+    if test.p <= WEAK and repeated and swing(found) >= SMALL_SWING:
         return "weak", test.period
-    return "none", None
+    return ("none" if found.series.linked else "unknown"), None
 
 
-def verdicts(analysis: Analysis) -> dict[str, Any]:
+def _of_roots(found: Evidence) -> tuple[float, ...] | None:
+    if found.periods is None or len(found.periods) < _FEWEST_DRAWS:
+        return None
+    return tuple(np.quantile(found.periods, [0.5, 0.025, 0.975]).tolist())
+
+
+def period(found: Evidence) -> tuple[float, float, float] | None:
+    """The period of a cycle that was shown, with its 95% interval, in the unit of the data."""
+    peak, test = cycle(found)[1], found.cycle
+    if peak is None or test is None:
+        return None
+    # Failing the roots, the peak is known to the resolution of the spectrum.
+    resolved = (1 / (1 / peak + side / found.length) for side in (0.5, -0.5))
+    estimate, low, high = _of_roots(found) or (peak, *resolved)
+    strict = test.share >= _STRICT_SHARE and found.length >= _STRICT_REPEATS * peak
+    if strict or not low <= peak <= high:
+        estimate, low, high = peak, min(low, peak), max(high, peak)
+    step = found.panel.clock.step
+    return estimate * step, low * step, high * step
+
+
+def change(found: Evidence) -> str:
+    """Only a cycle can change."""
+    if found.change is None:
+        return "unknown"
+    return strength(found.change.p) if cycle(found)[0] in SHOWN else "none"
+
+
+def regulated(found: Evidence) -> bool:
+    """Whether the population is shown to have a level that it returns to."""
+    return found.dependence is not None and found.dependence.p_unregulated <= CLEAR
+
+
+def verdicts(found: Evidence) -> dict[str, Any]:
     """Each kind of evidence as "clear", "weak", "none" or "unknown", and the period."""
-    found: dict[str, Any] = dict(zip(("cycle", "period"), cycle(analysis), strict=True))
-    if (test := analysis.dependence) is None:
-        return found | dict.fromkeys(("direct", "delayed", "overcompensation"), "unknown")
-    direct, beyond = _strength(test.direct.p), (-1 - test.direct.estimate) / test.direct.se
-    over = "clear" if beyond > 2.5 else "weak" if beyond > 1 else "none"
-    return found | {
-        "direct": direct,
-        "delayed": _strength(test.delayed.p),
-        "overcompensation": over if direct == "clear" else "none",
-    }
-
-
-def _strength(p: float) -> str:
-    return "clear" if p <= CLEAR else "weak" if p <= WEAK else "none"
+    length = period(found)
+    graded: dict[str, Any] = {
+        "cycle": cycle(found)[0],
+        "period": length and length[0],
+        "period_interval": length and length[1:],
+        "time_unit": found.panel.time_unit,
+        "change": change(found),
+    } | dict.fromkeys(("direct", "delayed", "overcompensation", "summer", "winter"), "unknown")
+    if test := found.dependence:
+        graded["direct"] = strength(test.direct.p, test.p_if_exact)
+        graded["delayed"] = strength(test.delayed.p)
+        # Overcompensation is a kind of direct dependence, and can be no surer than that.
+        over = strength(test.p_overcompensation)
+        if graded["direct"] != "clear":
+            over = "weak" if (over, graded["direct"]) == ("clear", "weak") else "none"
+        graded["overcompensation"] = over
+    return graded | {name: strength(x.p, x.p_if_exact) for name, x in found.seasons.items()}

@@ -16,12 +16,24 @@ MODELS = {
     "threshold-ar2": "the threshold autoregression",
     "IP=mss,L=ricker": "the model with its own curve for the year after a peak",
 }
+MEANINGS = {
+    "gompertz": "Gompertz: growth falls in step with the logarithm of density.",
+    "ricker": "Ricker: growth falls in step with density, so a very high year crashes.",
+    "hassell": "Hassell: growth is free at low density, and then falls with its logarithm.",
+    "mss": "Maynard Smith-Slatkin: growth is free up to a density, and then falls abruptly.",
+    "ar2": "Second-order autoregression: Gompertz, with last year's density as well.",
+    "delayed-mss": "Maynard Smith-Slatkin, with last year's density as well.",
+    "threshold-ar2": "One autoregression for low densities, and another for high ones.",
+    "IP=mss,L=ricker": "Maynard Smith-Slatkin in Increase and Peak years (IP), and Ricker in the "
+    "Low year (L) after a peak.",
+}
 STATISTICS = {
     "mean": "mean density",
     "sd": "SD of density",
     "period": "period by the autocorrelation rule",
     "amplitude": "amplitude",
     "growth_sd": "SD of growth rates",
+    "cycle": "share of the variance near the period of the cycle",
 }
 
 
@@ -41,6 +53,11 @@ def chance(share: float) -> str:
 def p_value(p: float) -> str:
     """As in "p = 0.03"."""
     return "p < 0.001" if p < 0.001 else f"p = {p:.3f}" if p < 0.1 else f"p = {p:.2f}"
+
+
+def length(value: float) -> str:
+    """A period or an end of its interval, as in 4.2, 37 and 0.25."""
+    return f"{value:.1f}" if 1 <= value < 20 else number(value, 2 + (value >= 100))
 
 
 def count(many: int, thing: str) -> str:

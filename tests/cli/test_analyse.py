@@ -3,6 +3,8 @@ import html
 import shlex
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 SHORT = "year,june,may\n2001,3,1\n2002,9,2\n2003,1,x\n2004,4,1\n"
@@ -21,6 +23,51 @@ def test_lynx(cli):
     assert "about 10 years" in Path("report.html").read_text(encoding="utf-8")
     assert Path("report_tables/forecast.csv").exists()
     assert "Saved report.html" in outcome.err
+
+
+def counts(times, period):
+    rng = np.random.default_rng(0)
+    return rng.poisson(20 * np.exp(np.sin(2 * np.pi * times / period)))
+
+
+def weekly():
+    weeks = np.arange(30)
+    dates = pd.Timestamp("2020-03-02") + pd.to_timedelta(7 * weeks, "D")
+    return pd.DataFrame({"date": dates, "count": counts(weeks, 6)})
+
+
+def irregular():
+    days = np.random.default_rng(1).integers(1, 9, 60).cumsum()
+    return pd.DataFrame({"day": days, "count": counts(days, 37)})
+
+
+def captures():
+    years = np.repeat(np.arange(1990, 2020), counts(np.arange(30), 4))
+    return pd.DataFrame({"year": years, "sex": np.resize(["F", "M"], len(years))})
+
+
+def biennial():
+    years = np.arange(1950, 2010, 2)
+    return pd.DataFrame({"year": years, "count": counts(years, 10)})
+
+
+@pytest.mark.parametrize(
+    ("table", "flags", "period", "unit", "following"),
+    [
+        (weekly, ["--time-unit", "week"], 6, "week", [30]),
+        (irregular, [], 37, "day", []),
+        (captures, ["--count-rows"], 4, "year", [2020]),
+        (biennial, [], 10, "year", [2010]),
+    ],
+)
+def test_from_file_to_report_in_its_own_unit(cli, table, flags, period, unit, following):
+    table().to_csv("data.csv", index=False)
+    quick = ["--model", "ar2", "--replicates", 99, "--forecast", 1, "--json"]
+    result = cli("analyse", "data.csv", *flags, *quick).json
+    assert (result["cycle"], result["time_unit"]) == ("clear", unit)
+    assert result["period"] == pytest.approx(period, rel=0.03)
+    assert [row[unit] for row in result["forecast"] or []] == following
+    assert f"about {period} {unit}s" in Path("report.html").read_text(encoding="utf-8")
 
 
 def test_the_command_in_the_page_repeats_it(cli):

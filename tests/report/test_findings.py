@@ -21,9 +21,17 @@ def lynx():
 
 
 def test_lynx_cycle_in_ten_years_by_delayed_dependence(lynx):
-    assert lynx.verdicts == {
+    verdicts = lynx.verdicts
+    # In large samples, the angle of an AR(2)'s roots has a variance of (1 + a2) / (-2 n a2).
+    angles = 0.642 + np.array([1.96, -1.96]) * np.sqrt(0.26 / (2 * 112 * 0.74))
+    assert verdicts.pop("period_interval") == pytest.approx(2 * np.pi / angles, rel=0.05)
+    assert verdicts == {
         "cycle": "clear",
         "period": pytest.approx(9.6, abs=0.1),  # Elton and Nicholson 1942
+        "time_unit": "year",
+        "change": "none",
+        "summer": "unknown",
+        "winter": "unknown",
         "direct": "none",
         "delayed": "clear",
         "overcompensation": "none",
@@ -43,20 +51,43 @@ def test_the_forecast_is_the_autoregression_run_on(lynx):
     assert "in 1935" in lynx.findings["forecast"]
 
 
-def test_after_a_gap_a_direct_model_forecasts():
+def test_the_forecast_bridges_a_gap():
     density = jc.datasets.lynx().regional()
     density[-2] = np.nan
     report = analyse(density, models=[Gompertz(), AR2()], replicates=99)
     assert report.verdicts["model"] == "ar2"
-    assert "This is from the Gompertz model" in report.findings["forecast"]
+    first = report.tables["forecast"].iloc[0]
+    assert first["low"] < density[-1] < first["high"] < 20 * density[-1]
 
 
 def test_counting_error_is_not_sold_as_regulation():
     noise = np.exp(np.random.default_rng(0).normal(3, 0.3, 114))
     report = analyse(noise, models=[Gompertz()], replicates=99)
     assert report.verdicts["cycle"] == "none"
-    assert "Counting error alone gives" in report.findings["density_dependence"]
+    assert report.verdicts["direct"] == "unknown" and "derived" not in report.tables
+    assert "could be counting error" in report.findings["density_dependence"]
     assert "predicts little" in report.findings["model"]
+
+
+def test_a_model_that_cannot_cycle_misses_the_cycle():
+    report = analyse(jc.datasets.lynx(), models=[Gompertz()], replicates=99)
+    assert "it cannot cycle" in report.findings["model"]
+    assert "Gompertz" not in report.findings["forecast"]
+
+
+def test_unlike_sites_are_fitted_at_one_level(request):
+    panel = jc.read_panel(request.path.parent / "cases/unlike.csv")
+    report = analyse(panel, models=[Gompertz(), AR2()], replicates=99)
+    low, high = report.bootstrap.intervals["a2"]
+    assert low < -0.7 < high and "scaled to the level" in " ".join(report.left_out)
+
+
+@pytest.mark.slow
+def test_a_cycle_that_stopped_and_a_short_stretch_of_lynx(request):
+    report = analyse(jc.read_panel(request.path.parent / "cases/fading.csv"), models=[AR2()])
+    assert "and then stopped" in report.findings["cycle"]
+    first = analyse(jc.datasets.lynx().select(years=(1875, 1904))).tables["forecast"].iloc[0]
+    assert 500 < first["low"] < 6313 < first["high"] < 50_000
 
 
 def test_chize_forecast_allows_for_synchrony(field_data):
@@ -76,7 +107,7 @@ def test_chize_forecast_allows_for_synchrony(field_data):
     [
         ([5.0] * 20, "Every year has the same value, 5.", "same value"),
         ([0.0] * 20, "Every year has the same value, 0.", "same value"),
-        ([3, 9, 1, 4], "at least 10 years, and the data have 4", "too few data"),
+        ([3, 9, 1, 4], "at least 10 counts, and the data have 4", "too few data"),
         ([3], "the data have 1", "too few data"),
         ([0, 0, 0, 40, 3] * 4, "period of about 5 years", "Nothing was found in 12 of 20"),
     ],
@@ -131,3 +162,5 @@ def test_northern_voles_cycle_and_the_others_do_not(field_data, name, abundance,
         assert report.verdicts["cycle"] == "none"
         assert report.verdicts["delayed"] != "clear"
     assert report.forecast is not None
+    if "kilpis" in name:
+        assert "weakened around 1986" in report.findings["change"]

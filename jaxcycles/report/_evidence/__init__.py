@@ -1,0 +1,1 @@
+"""The tests and estimates behind the verdicts: linear models of log density, in NumPy."""

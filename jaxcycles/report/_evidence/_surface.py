@@ -1,0 +1,169 @@
+"""The likelihood over Royama's triangle, for an AR(2) with a trend that is counted with error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from scipy import stats
+
+from jaxcycles.report._evidence._filter import (
+    NEARLY_ONE,
+    Filtered,
+    autoregression,
+    damped_wave,
+    kalman,
+)
+from jaxcycles.report._evidence._index import Index
+
+# Counting error's share of the noise of one step, and the prior weight of each.
+_ERRORS = np.array([0, 0.1, 0.25, 0.45, 0.65, 0.8, 0.92, 0.98, 0.999])
+_ERROR_PRIOR = np.array([0.3, 0.17, 0.15, 0.12, 0.1, 0.07, 0.04, 0.03, 0.02])
+_NODES, _MOST_ZOOMS = 25, 4
+_PLAUSIBLE = 7.0  # log-likelihood below the best
+_MOST_DAMPED = 0.995
+_DRAWS = 4000
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Autoregressions, by their partial autocorrelations, each at every share of error."""
+
+    lag_one: np.ndarray
+    second: np.ndarray
+    prior: np.ndarray
+    filtered: Filtered
+
+    @property
+    def first(self) -> np.ndarray:
+        """The coefficient of this year's log density, as `second` is of last year's."""
+        return self.lag_one * (1 - self.second)
+
+    @cached_property
+    def log_likelihood(self) -> np.ndarray:
+        """With any trend."""
+        return self.filtered.estimate().log_likelihood
+
+
+def nodes(series: Index, lag_one: np.ndarray | float, second: np.ndarray | float) -> Nodes:
+    """The filter at these pairs, among which the prior is even."""
+    arrays = np.broadcast_arrays(
+        *(np.asarray(x, float)[..., None] for x in (lag_one, second)), _ERRORS, _ERROR_PRIOR
+    )
+    lag_one, second, error, prior = map(np.ravel, arrays)
+    filtered = kalman(series, autoregression(lag_one, second, 1 - error), error)
+    return Nodes(lag_one, second, prior / prior.sum(), filtered)
+
+
+def _zoomed(
+    evaluate: Callable[..., tuple[T, np.ndarray]], *limits: tuple[float, float]
+) -> tuple[T, list[np.ndarray]]:
+    """Evaluate on a grid that closes in on the plausible parameters; and the last grid's axes."""
+    for _ in range(_MOST_ZOOMS):
+        axes = [np.linspace(*ends, _NODES) for ends in limits]
+        result, log_likelihood = evaluate(*np.meshgrid(*axes, indexing="ij"))
+        best = log_likelihood.reshape(_NODES, _NODES, -1).max(axis=-1)
+        kept = [
+            (max(at.min() - 1, 0), min(at.max() + 1, _NODES - 1))
+            for at in np.nonzero(best > best.max() - _PLAUSIBLE)
+        ]
+        if all(high - low > _NODES / 2 for low, high in kept):
+            break
+        limits = tuple((x[low], x[high]) for x, (low, high) in zip(axes, kept, strict=True))
+    return result, axes
+
+
+def _drawn(log_weights: np.ndarray, rng: np.random.Generator, count: int = _DRAWS) -> np.ndarray:
+    weights = np.exp(log_weights - log_weights.max())
+    return rng.choice(len(weights), count, p=weights / weights.sum())
+
+
+class Surface:
+    """The likelihood at a grid of the plausible coefficients, and draws from their posterior.
+
+    Attributes:
+        share: that of all stationary autoregressions which the grid covers.
+        first, second, error: the draws, under an even prior on the partial autocorrelations.
+    """
+
+    def __init__(self, series: Index, rng: np.random.Generator) -> None:
+        def evaluate(*pair: np.ndarray) -> tuple[Nodes, np.ndarray]:
+            found = nodes(series, *pair)
+            return found, found.log_likelihood
+
+        self.series = series
+        limits = (-NEARLY_ONE, NEARLY_ONE), (-_MOST_DAMPED, _MOST_DAMPED)
+        self.grid, axes = _zoomed(evaluate, *limits)
+        self.share = float(np.prod([np.ptp(x) / 2 for x in axes]))
+        self._best = self.grid.log_likelihood.max()
+        at = _drawn(self.grid.log_likelihood + np.log(self.grid.prior), rng)
+        lag_one, self.second = (
+            np.clip(values[at] + (x[1] - x[0]) * rng.uniform(-0.5, 0.5, len(at)), *ends)
+            for values, x, ends in zip(
+                (self.grid.lag_one, self.grid.second), axes, limits, strict=True
+            )
+        )
+        self.first, self.error = lag_one * (1 - self.second), self.grid.filtered.error[at]
+
+    @cached_property
+    def profile(self) -> tuple[np.ndarray, ...]:
+        """The two coefficients over the grid, and the deviance at the best share of error."""
+        shape = (_NODES, _NODES, -1)
+        deviance = 2 * (self._best - self.grid.log_likelihood.reshape(shape).max(axis=-1))
+        first, second = (x.reshape(shape)[..., 0] for x in (self.grid.first, self.grid.second))
+        return first, second, deviance
+
+    def limit(self, parameters: int) -> float:
+        """The deviance that bounds a 95% region of so many parameters, by the F distribution."""
+        freedom = len(self.series.seen) - 5
+        ratio = parameters * stats.f.ppf(0.95, parameters, freedom) / freedom
+        return float((freedom + 3) * np.log1p(ratio))
+
+    def interval(self, which: int) -> tuple[float, float]:
+        """The 95% profile interval of a coefficient, or its posterior one where that is wider."""
+        inside = self.profile[which][self.profile[2] <= self.limit(1)]
+        low, high = np.quantile((self.first, self.second)[which], [0.025, 0.975])
+        return float(min(inside.min(), low)), float(max(inside.max(), high))
+
+    def p_not_direct(self) -> float:
+        """Against any process whose growth does not fall with this year's density."""
+        second = np.linspace(-_MOST_DAMPED, 0, _NODES)
+        edge = nodes(self.series, NEARLY_ONE / (1 - second), second).log_likelihood
+        return self._p_against(edge, self.grid.log_likelihood[self.grid.first >= 1])
+
+    def p_unregulated(self) -> float:
+        """Against any process that wanders with no level to return to."""
+        second = np.linspace(-0.9, 0.9, _NODES)
+        return self._p_against(nodes(self.series, NEARLY_ONE, second).log_likelihood)
+
+    def _p_against(self, *null: np.ndarray) -> float:
+        one_sided = stats.norm.sf(np.sqrt(max(2 * (self._best - np.concatenate(null).max()), 0)))
+        # A constant that is counted with error is in every null, and there the search over the
+        # grid has three parameters that mean nothing.
+        one = np.ones(1)
+        constant = kalman(self.series, autoregression(0 * one, 0 * one, 0 * one), one).estimate()
+        searched = stats.chi2.sf(2 * (self._best - constant.log_likelihood[0]), 3)
+        return float(max(one_sided, searched))
+
+    def periods(self) -> np.ndarray:
+        """The periods, in steps, of the draws that oscillate."""
+        discriminant = self.first**2 + 4 * self.second
+        angle = np.arctan2(np.sqrt(np.maximum(-discriminant, 0)), self.first)
+        return 2 * np.pi / angle[angle > 0]
+
+
+def uneven_periods(series: Index, near: float, rng: np.random.Generator) -> np.ndarray:
+    """Posterior draws of the period of a damped wave, within a factor of two of `near`."""
+
+    def evaluate(*pair: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        arrays = np.broadcast_arrays(*(x[..., None] for x in pair), _ERRORS, _ERROR_PRIOR)
+        frequency, kept, error, prior = map(np.ravel, arrays)
+        found = kalman(series, damped_wave(frequency, kept, 1 - error), error).estimate()
+        return (frequency, found.log_likelihood + np.log(prior)), found.log_likelihood
+
+    (frequency, weights), axes = _zoomed(evaluate, (0.5 / near, 1.5 / near), (0.01, 0.999))
+    within_cell = (axes[0][1] - axes[0][0]) * rng.uniform(-0.5, 0.5, _DRAWS)
+    return 1 / (frequency[_drawn(weights, rng)] + within_cell)
