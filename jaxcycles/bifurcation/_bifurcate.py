@@ -1,6 +1,7 @@
 """`bifurcate`: every cycle and bifurcation, in one parameter or two."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -10,6 +11,7 @@ from jaxcycles._errors import InputError, check_count
 from jaxcycles.bifurcation._branch import Branch
 from jaxcycles.bifurcation._checks import (
     MOST_STARTS,
+    Covariates,
     Ranges,
     check_deterministic,
     check_periods,
@@ -27,6 +29,7 @@ from jaxcycles.bifurcation._map import BifurcationMap
 from jaxcycles.bifurcation._multipliers import HOPF
 from jaxcycles.bifurcation._orbit import kind_at
 from jaxcycles.bifurcation._plane import Plane
+from jaxcycles.bifurcation._starts import Scatter, one_start
 from jaxcycles.bifurcation._unforced import check_unforced
 from jaxcycles.bifurcation._year_map import YearMap
 from jaxcycles.models._base import AbstractModel
@@ -39,6 +42,8 @@ def bifurcate(
     periods: int | Iterable[int] = (1, 2, 3, 4, 5),
     limit_cycles: bool = False,
     starts: int | None = None,
+    start: Any = None,
+    covariates: Covariates = None,
     step: float = 0.05,
     max_steps: int = 2000,
     key: PRNGKeyArray | None = None,
@@ -55,6 +60,8 @@ def bifurcate(
         limit_cycles: whether to add those of equations without forcing, along one parameter.
         starts: starts of Newton's method for each period, spread along the range. The default is
             256, and 64 on each of the lines that cross a map.
+        start: densities round which the search begins, in place of the default start.
+        covariates: one number for each that the model reads.
         step: the longest step along a branch, as a fraction of the range.
         max_steps: the most steps to take along a branch in each direction.
         key: places the starts. The default is a fixed key, so a call is repeatable.
@@ -62,11 +69,11 @@ def bifurcate(
     """
     check_single(model)
     names, low, high = check_ranges(model, vary, most=2)
-    model = check_deterministic(model, names)
+    model = check_deterministic(model, vary, covariates)
     periods, stepping = check_periods(model, periods), check_stepping(step, max_steps)
     usual = 256 if len(names) == 1 else 64
     count = usual if starts is None else check_count("starts", starts, maximum=MOST_STARTS)
-    own_key = search_key(key)
+    scatter = Scatter(search_key(key), None if start is None else one_start(model, start))
     year_map = YearMap(model, names)
     annual = Equations(year_map, 1, low, high)
     ranges = annual.ranges
@@ -78,7 +85,7 @@ def bifurcate(
     needed = tqdm(with_halves(periods), unit="period", disable=not progress, delay=1, leave=False)
 
     def new_line(low: np.ndarray, high: np.ndarray) -> Line:
-        return Line(year_map, low, high, stepping, count, own_key)
+        return Line(year_map, low, high, stepping, count, scatter)
 
     if len(names) == 1:
         line = new_line(low, high)
@@ -87,7 +94,7 @@ def bifurcate(
             points = (node for track in tracks for node in track.nodes)
             hopf = [annual.unpack(node.z) for node in points if kind_at(annual, node) == HOPF]
             laps = Laps(lap_map(model, names), SEGMENTS, low, high)
-            tracks += lap_tracks(laps, hopf, stepping, own_key)
+            tracks += lap_tracks(laps, hopf, stepping, scatter)
         return BifurcationDiagram(model, ranges, periods, tuple(map(Branch, tracks)))
 
     plane, counts = Plane(year_map, low, high, stepping, new_line), {}

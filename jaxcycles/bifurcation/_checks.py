@@ -9,13 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxcycles._errors import InputError, check_count
+from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles._keys import check_key
 from jaxcycles.bifurcation._continuation import Stepping
-from jaxcycles.models._advance import check_bound, noise_levels
+from jaxcycles.cycles._variational import warn_of_hidden_switches
+from jaxcycles.models._advance import covariate_names, noise_levels, with_covariates
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, check_single, check_span
 
 Ranges = Mapping[str, tuple[float, float]]
+Covariates = Mapping[str, float] | None
 
 MOST_STARTS = 1_000_000
 _LONGEST_PERIOD = 1000
@@ -23,10 +25,31 @@ _LONGEST_PERIOD = 1000
 _MOST_UNKNOWNS = 4000
 
 
-def check_deterministic(model: Any, varied: Iterable[str] = ()) -> AbstractDensityModel:
-    """The model, if its cycles can be continued in the `varied` parameters."""
+def held(model: Any, covariates: Covariates) -> Any:
+    """One model, with each of its covariates held at one value."""
     check_single(model)
-    check_bound(model)
+    needed, owner = covariate_names(model), type(model).__name__
+    if not isinstance(covariates, Mapping | None):
+        raise InputError('covariates takes values by name, as in covariates={"snow": 0.5}.')
+    given = dict(covariates or {})
+    for name in given:
+        if name not in needed:
+            raise unknown_name("covariate", name, needed, f"of {owner}")
+    for name in needed:
+        value = np.asarray(given.get(name))
+        if value.ndim or value.dtype.kind not in "biuf" or not np.isfinite(value):
+            raise InputError(
+                f"{owner} needs a value of {name}, and the same in every year for its cycles to "
+                f'repeat. Give one number, as in covariates={{"{name}": 0.5}}.'
+            )
+    return with_covariates(model, given)
+
+
+def check_deterministic(
+    model: Any, varied: Ranges | None = None, covariates: Covariates = None
+) -> AbstractDensityModel:
+    """The model with its covariates, if its cycles can be continued in the `varied` parameters."""
+    model = held(model, covariates)
     owner = type(model).__name__
     if not isinstance(model, AbstractDensityModel):
         raise InputError(
@@ -40,9 +63,10 @@ def check_deterministic(model: Any, varied: Iterable[str] = ()) -> AbstractDensi
             f"{owner} has noise, and only a deterministic model has exact cycles. "
             + (f"Use model.replace({fix})." if noisy else "Set its noise to zero.")
         )
-    for name in (name for name in varied if name in noise_levels(model)):
-        if model.replace(**{name: 1.0}).stochastic:
+    for name, ends in (varied or {}).items():
+        if any(model.replace(**{name: end}).stochastic for end in ends):
             raise InputError(f"{name} is noise, which has no part in cycles. Vary it in a sweep.")
+    warn_of_hidden_switches(model, "its multipliers")
     if not jax.config.read("jax_enable_x64"):
         raise InputError("Continuation needs double precision: unset JAX_ENABLE_X64.")
     return model

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxcycles._errors import InputError, check_count
 from jaxcycles.bifurcation._checks import check_single
-from jaxcycles.bifurcation._search import a_year_on
+from jaxcycles.bifurcation._starts import a_year_on
 from jaxcycles.models._advance import check_bound
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel
 from jaxcycles.simulation._starts import log_starts

@@ -6,13 +6,19 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxcycles._errors import check_count
-from jaxcycles.bifurcation._checks import MOST_STARTS, check_deterministic, check_period, search_key
+from jaxcycles.bifurcation._checks import (
+    MOST_STARTS,
+    Covariates,
+    check_deterministic,
+    check_period,
+    search_key,
+)
 from jaxcycles.bifurcation._equations import Equations, Node, length
 from jaxcycles.bifurcation._orbit import Orbit
-from jaxcycles.bifurcation._search import Search, filled, solve_from
+from jaxcycles.bifurcation._search import Search, solve_from
+from jaxcycles.bifurcation._starts import Scatter, filled
 from jaxcycles.bifurcation._year_map import YearMap
 from jaxcycles.models._base import AbstractModel
-from jaxcycles.simulation._starts import log_starts
 
 _SAME = 1e-6
 
@@ -22,6 +28,7 @@ def find_cycles(
     period: int,
     *,
     starts: int | ArrayLike = 400,
+    covariates: Covariates = None,
     key: PRNGKeyArray | None = None,
 ) -> list[Orbit]:
     """The cycles whose least period is `period` years, each once, the most stable first.
@@ -30,15 +37,16 @@ def find_cycles(
         model: a deterministic map or flow.
         period: 1 for equilibria and annual cycles.
         starts: how many starts of Newton's method to try, or your own starting densities.
+        covariates: one number for each that the model reads.
         key: places the starts. The default is a fixed key, so a call is repeatable.
     """
-    year_map = YearMap(check_deterministic(model))
+    year_map = YearMap(check_deterministic(model, covariates=covariates))
     period, none = check_period(year_map.model, period, "period"), np.empty(0)
     if isinstance(starts, numbers.Number):
         count = check_count("starts", starts, maximum=MOST_STARTS)
-        guesses = Search(year_map, none[None], count, search_key(key))(period)
+        guesses = Search(year_map, none[None], count, Scatter(search_key(key)))(period)
     else:
-        states = filled(year_map.model, log_starts(model, starts))
+        states = filled(year_map.model, starts)
         guesses = solve_from(year_map, period, states, states[:, :0], np.full(len(states), np.inf))
 
     equations = Equations(year_map, period, none, none)

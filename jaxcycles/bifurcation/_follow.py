@@ -49,7 +49,7 @@ def follow(
             f"follow takes one Orbit, such as find_cycles(model, 3)[0], not {type(orbit).__name__}."
         )
     names, low, high = check_ranges(orbit.model, vary, most=2)
-    check_deterministic(orbit.model, names)
+    check_deterministic(orbit.model, vary)
     stepping = check_stepping(step, max_steps)
     values = np.array([orbit.parameters[name] for name in names])
     for name, value, first, last in zip(names, values, low, high, strict=True):

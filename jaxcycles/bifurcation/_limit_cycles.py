@@ -7,18 +7,17 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxcycles._errors import check_count
-from jaxcycles.bifurcation._checks import check_deterministic, search_key
+from jaxcycles.bifurcation._checks import Covariates, check_deterministic, search_key
 from jaxcycles.bifurcation._continuation import MERGING, Stepping, branch_off, continue_from, double
 from jaxcycles.bifurcation._equations import Node, length
 from jaxcycles.bifurcation._lap_search import Loops, closed, is_neutral
 from jaxcycles.bifurcation._laps import SEGMENTS, Laps, are_alike, lap_map, onset
 from jaxcycles.bifurcation._multipliers import PERIOD_DOUBLING
 from jaxcycles.bifurcation._orbit import LimitCycle
-from jaxcycles.bifurcation._search import filled, random_starts
+from jaxcycles.bifurcation._starts import Scatter, filled
 from jaxcycles.bifurcation._track import Guess, Track
 from jaxcycles.bifurcation._unforced import check_unforced
 from jaxcycles.models._base import AbstractModel
-from jaxcycles.simulation._starts import log_starts
 
 _MOST_STARTS = 1000
 _VALUES_SEARCHED = 9
@@ -26,22 +25,27 @@ _DOUBLINGS = 2
 
 
 def limit_cycles(
-    model: AbstractModel, *, starts: int | ArrayLike = 8, key: PRNGKeyArray | None = None
+    model: AbstractModel,
+    *,
+    starts: int | ArrayLike = 8,
+    covariates: Covariates = None,
+    key: PRNGKeyArray | None = None,
 ) -> list[LimitCycle]:
     """The limit cycles of equations without forcing, each once, the most stable first.
 
     Args:
         model: a deterministic flow or delay equation that does not depend on the time of year.
         starts: how many runs to search along, or your own starting densities for them.
+        covariates: one number for each that the model reads.
         key: places the starts. The default is a fixed key, so a call is repeatable.
     """
-    model = check_deterministic(model)
+    model = check_deterministic(model, covariates=covariates)
     check_unforced(model, {})
     if isinstance(starts, numbers.Number):
         count = check_count("starts", starts, maximum=_MOST_STARTS)
-        states = random_starts(model, (), np.empty((count, 0)), search_key(key))
+        states = Scatter(search_key(key))(model, (), np.empty((count, 0)))
     else:
-        states = filled(model, log_starts(model, starts))
+        states = filled(model, starts)
         check_count("The number of starts", len(states), maximum=_MOST_STARTS)
     laps = Laps(lap_map(model, ()), SEGMENTS, np.empty(0), np.empty(0))
     found: list[tuple[Node, np.ndarray]] = []
@@ -83,7 +87,7 @@ def from_hopf(laps: Laps, equilibrium: Guess) -> Node | None:
 
 
 def lap_tracks(
-    laps: Laps, hopf_points: list[Guess], stepping: Stepping, key: PRNGKeyArray
+    laps: Laps, hopf_points: list[Guess], stepping: Stepping, scatter: Scatter
 ) -> list[Track]:
     """The branches that are born at Hopf points, that runs find, and that double from those."""
     tracks: list[Track] = []
@@ -101,7 +105,7 @@ def lap_tracks(
         add(laps, from_hopf(laps, point))
     fractions = np.linspace(0.01, 0.99, _VALUES_SEARCHED)[:, None]
     values = laps.low[1:] + fractions * (laps.high - laps.low)[1:]
-    starts = random_starts(laps.model, laps.year_map.names[1:], values, key)
+    starts = scatter(laps.model, laps.year_map.names[1:], values)
     # Of the countless cycles in chaos, only those that branch from stable ones are followed.
     for guess in Loops(laps, starts, values):
         node = closed(laps, laps.pack(*guess))

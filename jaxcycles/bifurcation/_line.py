@@ -1,7 +1,6 @@
 """Every branch along one line in parameter space."""
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxcycles.bifurcation._cells import RESOLUTION
 from jaxcycles.bifurcation._continuation import MERGING, Stepping, continue_from, double, settle
@@ -9,6 +8,7 @@ from jaxcycles.bifurcation._equations import Equations, length
 from jaxcycles.bifurcation._events import is_undecided
 from jaxcycles.bifurcation._multipliers import PERIOD_DOUBLING
 from jaxcycles.bifurcation._search import Search
+from jaxcycles.bifurcation._starts import Scatter
 from jaxcycles.bifurcation._track import LOOSE_ENDS, Guess, Track
 from jaxcycles.bifurcation._year_map import YearMap
 
@@ -44,10 +44,10 @@ class Line:
         high: np.ndarray,
         stepping: Stepping,
         starts: int,
-        key: PRNGKeyArray,
+        scatter: Scatter,
     ) -> None:
         self._year_map, self.low, self.high, self._stepping = year_map, low, high, stepping
-        self._search = Search(year_map, _sample(low, high, starts), _STARTS_AT_EACH_VALUE, key)
+        self._search = Search(year_map, _sample(low, high, starts), _STARTS_AT_EACH_VALUE, scatter)
         self._tracks: dict[int, Tracks] = {}
         self._doubled: set[Track] = set()
 

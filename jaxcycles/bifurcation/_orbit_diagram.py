@@ -9,11 +9,10 @@ from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
 from jaxcycles._plottable import Plottable
-from jaxcycles.bifurcation._checks import Ranges, check_ranges
+from jaxcycles.bifurcation._checks import Covariates, Ranges, check_ranges, held
 from jaxcycles.bifurcation._year_map import with_values
 from jaxcycles.cycles._lyapunov import ordinary_start
-from jaxcycles.models._advance import check_bound
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel, check_single
+from jaxcycles.models._base import AbstractDensityModel, AbstractModel
 from jaxcycles.simulation import simulate
 from jaxcycles.simulation._starts import log_starts
 
@@ -69,6 +68,7 @@ def orbit_diagram(
     years: int = 100,
     burn_in: int = 500,
     start: Any = None,
+    covariates: Covariates = None,
     key: PRNGKeyArray | None = None,
 ) -> OrbitDiagram:
     """Run any model at evenly spaced values of one parameter, and keep the years after a burn-in.
@@ -80,10 +80,10 @@ def orbit_diagram(
         years: how many years to keep of each run.
         burn_in: years to run first.
         start: starting densities, as `simulate` takes them. Several show coexisting attractors.
+        covariates: one number for each that the model reads.
         key: the source of all randomness; a model with noise needs one.
     """
-    check_single(model)
-    check_bound(model)
+    model = held(model, covariates)
     (name,), (low,), (high,) = check_ranges(model, vary, most=1)
     values = np.linspace(low, high, check_count("points", points, 2, _MOST_POINTS))
     if start is None and isinstance(model, AbstractDensityModel):

@@ -5,37 +5,28 @@ repeat are good starts. Points between the states that they visit lead to the re
 """
 
 import functools
-from collections.abc import Callable
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
-from jaxtyping import Array, PRNGKeyArray
 
-from jaxcycles._errors import InputError
-from jaxcycles._one_kernel import kernel_options
+from jaxcycles.bifurcation._starts import Scatter
 from jaxcycles.bifurcation._track import Guess
-from jaxcycles.bifurcation._year_map import ROUGH, YearMap, with_values, year_jet
-from jaxcycles.models._base import AbstractDensityModel
+from jaxcycles.bifurcation._year_map import YearMap, jacobians_in
 
-_BLOCK = 16
 _YEARS = 48
 # How far, in log density, Newton's method may go from each of the four starts that a run gives.
 _REACH = (2.0, 2.0, 3.0, 30.0)
 _NEWTON_STEPS = 14
-_SOLVER_STEPS = 300
-_DISTINCT = 1e-4
+_CONVERGED = 1e-4
+_DISTINCT = 1e-3
 
 
 class Search:
     """Runs at each row of `values`, which give `starts` starts of Newton's method at each."""
 
     def __init__(
-        self, year_map: YearMap, values: np.ndarray, starts: int, key: PRNGKeyArray
+        self, year_map: YearMap, values: np.ndarray, starts: int, scatter: Scatter
     ) -> None:
-        self._year_map, self._key = year_map, key
+        self._year_map, self._scatter = year_map, scatter
         self._runs = -(-starts // len(_REACH))
         self._values = np.repeat(values, self._runs, axis=0)
 
@@ -49,10 +40,14 @@ class Search:
     def _paths(self) -> np.ndarray:
         """Log densities (runs, years, variables). A run that fails stays at its last state."""
         model, names = self._year_map.model, self._year_map.names
-        path = [random_starts(model, names, self._values, self._key)]
+        path = [self._scatter(model, names, self._values)]
+        moving = np.arange(len(self._values))
         for _ in range(_YEARS):
-            states = self._year_map(path[-1], self._values, rough=True)[:, 0]
-            path.append(np.where((np.abs(states) < 300).all(axis=1)[:, None], states, path[-1]))
+            path.append(path[-1].copy())
+            states = self._year_map(path[-1][moving], self._values[moving], rough=True)[:, 0]
+            alive = (np.abs(states) < 300).all(axis=1)
+            path[-1][moving[alive]] = states[alive]
+            moving = moving[np.abs(path[-1] - path[-2]).max(axis=1)[moving] > _CONVERGED / 10]
         return np.stack(path, axis=1)
 
     def _starts(self, period: int) -> np.ndarray:
@@ -65,7 +60,7 @@ class Search:
         shorter = [moved(years) for years in range(1, lag) if lag % years == 0]
         misfit = (moved(lag) + 1e-3) / (np.min(shorter, axis=0) + 1e-9 if shorter else 1)
         early = misfit.shape[1] // 3
-        random = np.random.default_rng([period, *np.asarray(jax.random.key_data(self._key))])
+        random = self._scatter.generator(period)
         # Early years are drawn more often, because late ones are all on the attractor.
         first, second = paths[runs, (_YEARS * random.random((2, len(runs))) ** 2).astype(int)]
         starts = [
@@ -81,112 +76,44 @@ def solve_from(
     year_map: YearMap, period: int, starts: np.ndarray, values: np.ndarray, reach: np.ndarray
 ) -> list[Guess]:
     """The distinct cycles of this least period that Newton's method reaches from `starts`."""
-    blocks = zip(_blocks(starts), _blocks(values), _blocks(reach), strict=True)
-    solved = [_solver()(year_map.model, year_map.names, np.array(period), *each) for each in blocks]
-    roots = np.concatenate(solved)[: len(starts)]
-    found = np.isfinite(roots).all(axis=1)
-    rounded = np.column_stack([roots.round(5), values])[found]
-    distinct = np.flatnonzero(found)[np.unique(rounded, axis=0, return_index=True)[1]]
-    values, years = values[distinct], [roots[distinct]]
-    for _ in range(period - 1):
-        years.append(year_map(years[-1], values, rough=True)[:, 0])
-    cycles = np.stack(years, axis=1)
-    returns_early = (np.abs(cycles[:, 1:] - cycles[:, :1]).max(axis=2) < _DISTINCT).any(axis=1)
-    return list(zip(cycles[~returns_early], values[~returns_early], strict=True))
-
-
-def random_starts(
-    model: AbstractDensityModel, names: tuple[str, ...], values: np.ndarray, key: PRNGKeyArray
-) -> np.ndarray:
-    """A state for each row of `values`."""
-    drawn = [_draw(model, names, each, key, np.array(i)) for i, each in enumerate(_blocks(values))]
-    states = np.concatenate(drawn)[: len(values)]
-    # A stage that starts empty is not so on a cycle.
-    largest = np.nan_to_num(states.max(axis=1, keepdims=True), neginf=0)
-    return np.where(np.isneginf(states), largest - 2, states)
-
-
-def filled(model: AbstractDensityModel, starts: Array) -> np.ndarray:
-    """A user's starts as rows, where those with an empty stage are run on until it has filled."""
-    states = np.array(starts).reshape(-1, len(model.variables))
-    for _ in range(len(model.variables)):
-        if (empty := np.isneginf(states).any(axis=1)).any():
-            states[empty] = np.asarray(a_year_on(model, states))[empty]
-    if np.isneginf(states).any():
-        name = model.variables[np.isneginf(states).any(axis=0).argmax()]
-        raise InputError(
-            f"From this start {name} stays at zero, and only cycles with every density above zero "
-            "are found. Start it above zero, or leave it out of the model."
-        )
-    return states
-
-
-@eqx.filter_jit
-def a_year_on(model: AbstractDensityModel, states: np.ndarray) -> Array:
-    """Each row's next state, without noise."""
-    return jax.vmap(model.step)(states)
-
-
-def _blocks(rows: np.ndarray) -> np.ndarray:
-    """Rows in blocks of one size, padded with NaN, so that one compilation serves any number."""
-    padding = np.full((-len(rows) % _BLOCK, *rows.shape[1:]), np.nan)
-    padded = np.concatenate([rows, padding])
-    return padded.reshape(len(padded) // _BLOCK, _BLOCK, *rows.shape[1:])
-
-
-@eqx.filter_jit
-def _draw(
-    model: AbstractDensityModel,
-    names: tuple[str, ...],
-    values: Array,
-    key: PRNGKeyArray,
-    block: np.ndarray,
-) -> Array:
-    def one(values: Array, index: Array) -> Array:
-        own_key = jax.random.fold_in(key, block * _BLOCK + index)
-        return jnp.log(with_values(model, names, values).random_start(own_key))
-
-    return jax.vmap(one)(values, jnp.arange(_BLOCK))
+    states, live = starts.copy(), np.flatnonzero(np.isfinite(starts).all(axis=1))
+    low, high = starts - reach[:, None], starts + reach[:, None]
+    earlier = np.full_like(starts, np.nan)
+    found: dict[int, Guess] = {}
+    for _ in range(_NEWTON_STEPS):
+        # Starts that have come together need go on only as one.
+        rounded = np.column_stack([states[live].round(3), values[live]])
+        live = live[np.sort(np.unique(rounded, axis=0, return_index=True)[1])]
+        if not live.size:
+            break
+        years, update = _newton(year_map, period, states[live], values[live])
+        change = np.abs(update).max(axis=1)
+        apart = np.abs(years[:, 1:] - years[:, :1]).max(axis=2).min(axis=1, initial=np.inf)
+        shorter = (apart < _DISTINCT) & (change < _DISTINCT)
+        for place in np.flatnonzero((change < _CONVERGED) & ~shorter):
+            found[live[place]] = (years[place], values[live[place]])
+        moved = np.clip(states[live] - update, low[live], high[live])
+        # Held at its bounds, an iteration can stand still or go to and fro.
+        stuck = (moved == states[live]).all(axis=1) | (moved == earlier[live]).all(axis=1)
+        earlier[live], states[live] = states[live], moved
+        live = live[(change >= _CONVERGED) & ~shorter & ~stuck]
+    return sorted(found.values(), key=lambda guess: guess[0][0].tolist())
 
 
 def _newton(
-    model: AbstractDensityModel,
-    names: tuple[str, ...],
-    period: Array,
-    starts: Array,
-    values: Array,
-    reach: Array,
-) -> Array:
-    """States that recur after `period` years, or NaN. The period is traced, to compile once."""
-
-    def one(start: Array, values: Array, reach: Array) -> Array:
-        own = with_values(model, names, values)
-
-        def year(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            jet = year_jet(
-                own, (), carry[0], jnp.zeros(0), jnp.array(ROUGH), jnp.array(1 / 12), _SOLVER_STEPS
-            )
-            return jet[0], carry[1] @ jet[1:]
-
-        def gap(state: Array, _: None) -> Array:
-            fixed = jax.lax.stop_gradient(state)
-            end, slopes = jax.lax.fori_loop(0, period, year, (fixed, jnp.eye(len(state))))
-            # The jets hold the derivative already, so the solver is handed their tangent plane.
-            return end + (state - fixed) @ slopes - state
-
-        solution: optx.Solution = optx.root_find(
-            gap,
-            optx.Newton(rtol=0.0, atol=10 * ROUGH),
-            start,
-            options={"lower": start - reach, "upper": start + reach},
-            max_steps=_NEWTON_STEPS,
-            throw=False,
-        )
-        return jnp.where(solution.result == optx.RESULTS.successful, solution.value, jnp.nan)
-
-    return jax.lax.map(lambda lane: one(*lane), (starts, values, reach))
-
-
-@functools.cache
-def _solver() -> Callable[..., Array]:
-    return eqx.filter_jit(_newton, compiler_options=kernel_options())  # type: ignore[call-overload]
+    year_map: YearMap, period: int, states: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The years from each state on, and Newton's update for it to recur; NaN if there is none."""
+    years, identity = [states], np.eye(year_map.size)
+    product = identity
+    with np.errstate(all="ignore"):
+        for _ in range(period):
+            jets = year_map(years[-1], values, rough=True)
+            years.append(jets[:, 0])
+            product = jacobians_in(jets) @ product
+        matrices = product - identity
+        regular = np.isfinite(np.linalg.slogdet(matrices)[1])
+        update = np.full_like(states, np.nan)
+        gaps = (years.pop() - states)[regular, :, None]
+        update[regular] = np.linalg.solve(matrices[regular], gaps)[..., 0]
+    return np.stack(years, axis=1), np.where(np.isfinite(update), update, np.nan)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count, check_memory
 from jaxcycles.cycles._stretching import Run, begin, is_followed_within_years, stretch
+from jaxcycles.cycles._variational import warn_of_hidden_switches
 from jaxcycles.models._advance import check_bound, has_within_year
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, LogDensities, check_model
 from jaxcycles.models._flow import AbstractFlow
@@ -61,6 +62,8 @@ class Lyapunov(eqx.Module):
     def __call__(self, model: AbstractModel, key: PRNGKeyArray | None = None) -> dict[str, Array]:
         checked: Any = require_key(self._checked(model), key)
         start_key, run_key = (None, None) if key is None else jax.random.split(key)
+        if not (isinstance(noisy := checked.stochastic, jax.core.Tracer) or noisy):
+            run_key = None
         run, years = begin(self._start(checked, start_key), self.exponents), self.years
         stretches, path = _follow(
             checked, run, run_key, self.burn_in + years, self.start is not None
@@ -72,7 +75,7 @@ class Lyapunov(eqx.Module):
         # Neighbouring neutral cycles drift apart in proportion to time, at a rate of 1/t.
         error = jnp.maximum(error, jnp.minimum(spectrum[0], 1 / (self.burn_in + years / 2)))
         failed = jnp.isnan(spectrum[0])
-        if _is_solved(checked) and not is_followed_within_years(checked, key):
+        if _is_solved(checked) and not is_followed_within_years(checked, run_key):
             spectrum = jnp.where(
                 spectrum < jnp.maximum(spectrum[0], 0) - _RESOLVED, jnp.nan, spectrum
             )
@@ -96,7 +99,7 @@ class Lyapunov(eqx.Module):
         if lost := int(jnp.isnan(spectrum).sum()):
             warnings.warn(
                 f"{lost} exponent(s) are NaN: a year's step resolves no rate of shrinking beyond "
-                f"{_RESOLVED}. A flow with no noise and no step of its own has no such limit.",
+                f"{_RESOLVED}. A flow with no noise, switch or step of its own has no such limit.",
                 stacklevel=4,
             )
 
@@ -115,6 +118,7 @@ class Lyapunov(eqx.Module):
             )
         if any(np.ndim(value) for value in model.parameters.values()):
             raise InputError("Lyapunov takes one model at a time. For many, give it to sweep.")
+        warn_of_hidden_switches(model, "its exponents")
         years = self.burn_in + self.years
         size = 32 * years * (len(model.variables) + self.exponents + 1)
         check_memory(f"A run of {years:,} years", size, "Lower years or burn_in.")
