@@ -144,7 +144,7 @@ def _transformed_rejection(
 
 def _first_accepted(attempt: Callable[[Array], tuple[Array, Array]]) -> Array:
     """Try until a draw is accepted. Each attempt has three uniforms, from its index on."""
-    start = (jnp.uint32(1), jnp.zeros(()), False)
+    start: tuple = (jnp.uint32(1), jnp.zeros(()), False)
     return jax.lax.while_loop(lambda c: ~c[2], lambda c: (c[0] + 3, *attempt(c[0])), start)[1]
 
 

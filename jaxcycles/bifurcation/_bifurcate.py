@@ -1,5 +1,6 @@
 """`bifurcate`: every cycle and bifurcation, in one parameter or two."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
@@ -85,7 +86,9 @@ def bifurcate(
     needed = tqdm(with_halves(periods), unit="period", disable=not progress, delay=1, leave=False)
 
     def new_line(low: np.ndarray, high: np.ndarray) -> Line:
-        return Line(year_map, low, high, stepping, count, scatter)
+        # The lines across a map only start its curves and count its cycles.
+        own = stepping if len(names) == 1 else dataclasses.replace(stepping, slack=1e-3)
+        return Line(year_map, low, high, own, count, scatter)
 
     if len(names) == 1:
         line = new_line(low, high)

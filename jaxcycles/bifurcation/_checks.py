@@ -12,9 +12,9 @@ from jaxtyping import PRNGKeyArray
 from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles._keys import check_key
 from jaxcycles.bifurcation._continuation import Stepping
-from jaxcycles.cycles._variational import warn_of_hidden_switches
 from jaxcycles.models._advance import covariate_names, noise_levels, with_covariates
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, check_single, check_span
+from jaxcycles.models._switches import warn_of_switches
 
 Ranges = Mapping[str, tuple[float, float]]
 Covariates = Mapping[str, float] | None
@@ -66,7 +66,7 @@ def check_deterministic(
     for name, ends in (varied or {}).items():
         if any(model.replace(**{name: end}).stochastic for end in ends):
             raise InputError(f"{name} is noise, which has no part in cycles. Vary it in a sweep.")
-    warn_of_hidden_switches(model, "its multipliers")
+    warn_of_switches(model)
     if not jax.config.read("jax_enable_x64"):
         raise InputError("Continuation needs double precision: unset JAX_ENABLE_X64.")
     return model

@@ -1,6 +1,5 @@
 """Pseudo-arclength continuation: from one solution to the whole branch through it."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,23 +9,27 @@ from jaxcycles.bifurcation._events import is_undecided, locate, with_bifurcation
 from jaxcycles.bifurcation._laps import Laps, are_alike
 from jaxcycles.bifurcation._multipliers import NEIMARK_SACKER, monodromy, saddle_indicator
 from jaxcycles.bifurcation._track import Arc, End, Guess, Track
+from jaxcycles.bifurcation._walk import (
+    EDGE,
+    LARGEST_LOG_DENSITY,
+    LEAST_DRIFT,
+    MERGING,
+    SHORTEST_STEP,
+)
 from jaxcycles.bifurcation._year_map import jacobians_in
-
-MERGING = 5e-4
-"""A cycle this near to one of a shorter period has merged with it."""
-
-_EDGE = 1e-8
-_SHORTEST_STEP = 1e-7
-_TARGET_TURN, _SHARPEST_TURN = 0.15, 0.35  # radians in one step
-_LARGEST_LOG_DENSITY = 200.0
 
 
 @dataclass(frozen=True)
 class Stepping:
-    """The longest step, as a fraction of the range, and the most steps in each direction."""
+    """The longest step, as a fraction of the range, and the most steps in each direction.
+
+    Where only a branch's outline matters, its multipliers may be those of a point that is off it by
+    the share `slack` of a step.
+    """
 
     step: float
     max_steps: int
+    slack: float = 0.0
 
 
 def settle(equations: Equations, z: np.ndarray, normal: np.ndarray | None = None) -> Node | None:
@@ -89,61 +92,42 @@ def branch_off(equations: Equations, shorter: Guess, wobble: np.ndarray) -> Node
 
 
 def _walk(equations: Equations, start: Node, stepping: Stepping) -> tuple[list[Node], End]:
-    nodes, step = [start], stepping.step / 4
-    homes = equations.shifts(start.z)
-    departure = equations.departure(start.z)
-    while len(nodes) <= stepping.max_steps:
-        node = nodes[-1]
-        if _is_leaving(equations, node):
-            return nodes, End.BOUNDARY
-        # Stepping over a shorter cycle would lead back along the same branch, years later.
-        step = min(step, stepping.step, 0.7 * length(departure))
-        new = _step(equations, nodes, step)
-        turn = math.acos(min(new.tangent @ node.tangent, 1.0)) if new else math.inf
-        if new is None or turn > _SHARPEST_TURN:
-            step /= 2
-            if _is_at_a_tip(node, departure, step):
-                return nodes, End.MERGED
-            if step < _SHORTEST_STEP:
-                # A model is often degenerate at the end of a range, so it cannot quite be reached.
-                at_edge = _is_leaving(equations, node, margin=1e-3)
-                return nodes, End.BOUNDARY if at_edge else End.NO_SOLUTION
-            continue
-        arc = Arc(node, new)
-        if len(nodes) > 1 and (home := _way_home(equations, arc, start, homes)):
-            return [*nodes, home], End.CLOSED
-        if equations.kind == NEIMARK_SACKER and saddle_indicator(new.multipliers) > 0:
-            resonance = locate(arc.solver(equations), saddle_indicator)
-            return nodes + ([resonance[1]] if resonance and resonance[0] else []), End.RESONANCE
-        nodes.append(new)
-        if _edges(equations, new) > _edges(equations, node):
-            return nodes, End.BOUNDARY
-        before, departure = length(departure), equations.departure(new.z)
-        if length(departure) < min(MERGING, before):
+    nodes, homes = [start], equations.shifts(start.z)
+    if _is_leaving(equations, start):
+        return nodes, End.BOUNDARY
+    legs = equations.stepper.walk(start.z, start.tangent, homes, stepping.step, stepping.slack)
+    for solutions, step, failed in legs:
+        nodes += (equations.node(*solution) for solution in solutions)
+        if len(nodes) > stepping.max_steps + 1:
+            return nodes[: stepping.max_steps + 1], End.TOO_LONG
+        if failed and _is_at_a_tip(nodes[-1], equations.departure(nodes[-1].z), step):
             return nodes, End.MERGED
-        if end := _runaway(equations, nodes):
-            return nodes, end
-        step *= min(_TARGET_TURN / (turn + 1e-9), 2.0)
-    return nodes, End.TOO_LONG
+        if failed and not step >= SHORTEST_STEP:
+            # A model is often degenerate at the end of a range, so it cannot quite be reached.
+            at_edge = _is_leaving(equations, nodes[-1], margin=1e-3)
+            return nodes, End.BOUNDARY if at_edge else End.NO_SOLUTION
+        if not failed and (ended := _ending(equations, nodes, homes)):
+            return ended
+    raise AssertionError("A walk has no last leg.")
 
 
-def _step(equations: Equations, nodes: list[Node], step: float) -> Node | None:
-    """The next solution, `step` further on or at the edge of the range."""
-    node = nodes[-1]
-    guess = node.z + step * node.tangent
-    if len(nodes) > 1 and step < 3 * (last := length(node.z - nodes[-2].z)):
-        guess = Arc(nodes[-2], node).at(1 + step / last)
-    edge = _exit(equations, node.z, guess)
-    new = None if edge else equations.correct(guess, node.tangent)
-    if new:
-        edge = _exit(equations, node.z, new.z)
-    if edge:
-        guess, normal = edge[0], equations.axis(edge[1])
-        new = equations.correct(guess, normal * (normal @ node.tangent))
-    # A long correction may have landed on another branch.
-    if new is None or length(new.z - guess) > 0.3 * step or length(new.z - node.z) < _EDGE:
-        return None
-    return new
+def _ending(
+    equations: Equations, nodes: list[Node], homes: np.ndarray
+) -> tuple[list[Node], End] | None:
+    """The whole branch, if it ends at the last of these solutions or just before."""
+    node, new = nodes[-2:]
+    arc = Arc(node, new)
+    if len(nodes) > 2 and (home := _way_home(equations, arc, nodes[0], homes)):
+        return [*nodes[:-1], home], End.CLOSED
+    if equations.kind == NEIMARK_SACKER and saddle_indicator(new.multipliers) > 0:
+        resonance = locate(arc.solver(equations), saddle_indicator)
+        return nodes[:-1] + ([resonance[1]] if resonance and resonance[0] else []), End.RESONANCE
+    if _edges(equations, new) > _edges(equations, node):
+        return nodes, End.BOUNDARY
+    if length(equations.departure(new.z)) < min(MERGING, length(equations.departure(node.z))):
+        return nodes, End.MERGED
+    end = _runaway(equations, nodes) or (End.BOUNDARY if _is_leaving(equations, new) else None)
+    return (nodes, end) if end else None
 
 
 def _exit(equations: Equations, inside: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, int] | None:
@@ -152,7 +136,7 @@ def _exit(equations: Equations, inside: np.ndarray, z: np.ndarray) -> tuple[np.n
     for index, (here, there) in enumerate(
         zip(inside[equations.size :], z[equations.size :], strict=True)
     ):
-        if not -_EDGE <= there <= 1 + _EDGE:
+        if not -EDGE <= there <= 1 + EDGE:
             edge = float(there > 1)
             exits.append(((edge - here) / (there - here) if there != here else 0.0, index, edge))
     if not exits:
@@ -163,7 +147,7 @@ def _exit(equations: Equations, inside: np.ndarray, z: np.ndarray) -> tuple[np.n
     return point, index
 
 
-def _is_leaving(equations: Equations, node: Node, margin: float = 2 * _EDGE) -> bool:
+def _is_leaving(equations: Equations, node: Node, margin: float = 2 * EDGE) -> bool:
     places = zip(node.z[equations.size :], node.tangent[equations.size :], strict=True)
     return any((u < margin and du < 0) or (u > 1 - margin and du > 0) for u, du in places)
 
@@ -183,7 +167,7 @@ def _way_home(equations: Equations, arc: Arc, start: Node, homes: np.ndarray) ->
 
 def _edges(equations: Equations, node: Node) -> int:
     """How many parameters are at an end of their range."""
-    return sum(not 2 * _EDGE < u < 1 - 2 * _EDGE for u in node.z[equations.size :])
+    return sum(not 2 * EDGE < u < 1 - 2 * EDGE for u in node.z[equations.size :])
 
 
 def _is_at_a_tip(node: Node, departure: np.ndarray, step: float) -> bool:
@@ -196,12 +180,12 @@ def _is_at_a_tip(node: Node, departure: np.ndarray, step: float) -> bool:
 
 def _runaway(equations: Equations, nodes: list[Node]) -> End | None:
     """Whether the densities go on changing while the parameters no longer do."""
-    if np.abs(equations.unpack(nodes[-1].z)[0]).max() > _LARGEST_LOG_DENSITY:
+    if np.abs(equations.unpack(nodes[-1].z)[0]).max() > LARGEST_LOG_DENSITY:
         return End.UNBOUNDED
 
     def drift(node: Node) -> float:
         return length(node.tangent[equations.size :])
 
-    if len(nodes) < 4 or any(drift(node) > 1e-7 for node in nodes[-4:]):
+    if len(nodes) < 4 or any(drift(node) > LEAST_DRIFT for node in nodes[-4:]):
         return None
     return End.UNBOUNDED if drift(nodes[-4]) > max(drift(nodes[-1]), 1e-10) else End.DEGENERATE

@@ -1,4 +1,4 @@
-"""The equations of a cycle, or of a bifurcation of one, and Newton's method on them.
+"""The equations of a cycle, or of a bifurcation of one, as the host sees them.
 
 Every year of the cycle is an unknown (multiple shooting), so strongly unstable cycles are as well
 conditioned as stable ones. The unknowns z are scaled so that lengths mean the same in any model:
@@ -8,9 +8,9 @@ first the log densities, then each varied parameter as a fraction of its range.
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
 
 from jaxcycles.bifurcation._multipliers import (
     FOLD,
@@ -20,15 +20,13 @@ from jaxcycles.bifurcation._multipliers import (
     is_repeated,
     multipliers_of,
 )
+from jaxcycles.bifurcation._stepper import Stepper
 from jaxcycles.bifurcation._unforced import forcing
 from jaxcycles.bifurcation._year_map import YearMap, jacobians_in
 from jaxcycles.models._base import AbstractDensityModel
 
 # A root-mean-square change of this size in log density counts as much as a parameter's range.
 _LOG_DENSITY_RANGE = 4.0
-_CONVERGED = 1e-8
-_MAX_ITERATIONS = 8
-_NUDGE = 2e-8
 
 
 @dataclass
@@ -83,15 +81,11 @@ class Equations:
         self._count = period * year_map.size
         # The place of the first parameter that has a range.
         self.size = self._count + self.unbounded
-        self._scale = _LOG_DENSITY_RANGE * math.sqrt(self._count)
+        self.scale = _LOG_DENSITY_RANGE * math.sqrt(self._count)
         self._spans = np.diag(high - low)[self.free]
-        self._places = np.arange(self._count).reshape(self.shape)
-        self._next = np.roll(self._places, -1, axis=0).ravel()
-        self._blocks = (self._places[:, :, None], self._places[:, None, :])
-        unknowns = self._count + len(self.free)
-        self._constant = np.zeros((unknowns, unknowns))
-        self._constant[self._places.ravel(), self._next] = -1.0
-        self._shorter = [d for d in range(1, period) if period % d == 0]
+        self._next = np.roll(np.arange(self._count), -year_map.size)
+        self.repeats = [p for p in range(2, period + 1) if period % p == 0 and _is_prime(p)]
+        """Into how many equal parts a cycle may fall, as it merges with a shorter one."""
 
     @property
     def model(self) -> AbstractDensityModel:
@@ -125,11 +119,11 @@ class Equations:
     def pack(self, states: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The unknowns for these log densities and parameter values."""
         fractions = (values - self.low)[self.free] / (self.high - self.low)[self.free]
-        return np.concatenate([states.ravel() / self._scale, fractions])
+        return np.concatenate([states.ravel() / self.scale, fractions])
 
     def unpack(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log densities (years, variables) and the parameter values."""
-        states = (z[: self._count] * self._scale).reshape(self.shape)
+        states = (z[: self._count] * self.scale).reshape(self.shape)
         return states, self.low + z[self._count :] @ self._spans
 
     def shifts(self, z: np.ndarray) -> np.ndarray:
@@ -141,9 +135,9 @@ class Equations:
 
     def departure(self, z: np.ndarray) -> np.ndarray:
         """What sets z apart from the nearest cycle of a shorter period; infinite if annual."""
-        if not self._shorter:
+        if not self.repeats:
             return np.array([np.inf])
-        return min((self._spread(z, self.period // d) for d in self._shorter), key=length)
+        return min((self._spread(z, parts) for parts in self.repeats), key=length)
 
     def _spread(self, z: np.ndarray, parts: int) -> np.ndarray:
         """How each of some equal parts of the cycle differs from their mean."""
@@ -152,77 +146,30 @@ class Equations:
 
     def axis(self, index: int) -> np.ndarray:
         """The direction of one varied parameter."""
-        return np.eye(len(self._constant))[self.size + index]
+        return 1.0 * (np.arange(self._count + len(self.free)) == self.size + index)
 
     def correct(self, guess: np.ndarray, normal: np.ndarray | None = None) -> Node | None:
         """The solution in the plane through `guess` that is normal to `normal`, if one is near.
 
         By default the plane lies across the branch. With no parameter varied, none is needed.
         """
-        z, previous = guess, 1.0
-        for _ in range(_MAX_ITERATIONS):
-            if (solved := self._solve(z, normal)) is None:
-                return None
-            update, tangent, normal, jets = solved
-            if not (change := length(update)) < previous:
-                return None
-            z, previous = z - update, 2 * change
-            if change < _CONVERGED:
-                return Node(z, tangent / (length(tangent) or 1.0), self.jacobians(jets))
-        return None
+        found, solution = self.stepper.correct(guess, normal)
+        return self.node(*solution) if found else None
 
-    def newton_step(self, z: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
-        """What one iteration of `correct` would take from z."""
-        solved = self._solve(z, normal)
-        return solved[0] if solved else None
+    def node(self, z: np.ndarray, tangent: np.ndarray, jets: np.ndarray) -> Node:
+        """A solution as the `stepper` gives it."""
+        return Node(z, tangent, self.jacobians(jets))
 
-    def _solve(self, z: np.ndarray, normal: np.ndarray | None) -> tuple | None:
-        """Newton's update, the tangent, the normal that was used, and the cycle's jets."""
-        states, values = self.unpack(z)
-        (years, variables), count = self.shape, self._count
-        if self.kind:
-            nudges = _NUDGE * np.eye(variables + 1, variables, k=-1)
-            states = (states + nudges[:, None]).reshape(-1, variables)
-        jets = self.year_map(states, values)
-        by_values = self._spans @ jets[:years, 1 + variables :] / self._scale
-        matrix, sides = self._constant.copy(), np.zeros((len(z), 2))
-        matrix[self._blocks] += jacobians_in(jets[:years])
-        matrix[:count, count:] = by_values.transpose(0, 2, 1).reshape(count, -1)
-        sides[:count, 0] = jets[:years, 0].ravel() / self._scale - z[self._next]
-        if self.kind or self.unbounded:
-            sides[count, 0], matrix[count] = self._condition(jets)
-        if not math.isfinite(matrix.sum() + sides.sum()):
-            return None
-        if len(z) > self.size:
-            normal = np.linalg.svd(matrix)[2][-1] if normal is None else normal
-            matrix[-1], sides[-1, 1] = normal, 1.0
-        solution, singular = dgesv(matrix, sides)[2:]
-        return None if singular else (*solution.T, normal, jets[:years])
+    @functools.cached_property
+    def stepper(self) -> Stepper:
+        return Stepper(self)
 
-    def _condition(self, jets: np.ndarray) -> tuple[float, np.ndarray]:
-        """The bifurcation's indicator, and its gradient from the Jacobians at nudged states.
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "stepper"}
 
-        Mixed derivatives commute, so nudging the states gives those by the parameters too. The
-        gradient only steers Newton's method: its error does not reach the solution.
-        """
-        years, variables = self.shape
-        derivatives = jets[:, 1:].reshape(variables + 1, years, -1, variables)
-        jacobians = jacobians_in(jets[:years])
-        # changes[year, unknown] is what nudging that unknown adds to that year's Jacobian.
-        changes = (derivatives[1:] - derivatives[0]).transpose(1, 2, 3, 0)
-        product, moved = jacobians[0], changes[0]
-        for jacobian, change in zip(jacobians[1:], changes[1:], strict=True):
-            moved, own = jacobian @ moved, change @ product
-            by_values = moved[-len(self.low) :] + own[variables:]
-            moved = np.concatenate([moved[: -len(self.low)], own[:variables], by_values])
-            product = jacobian @ product
-        products = np.concatenate([product[None], product + moved])
-        if not np.isfinite(products).all():
-            return math.nan, np.zeros(len(self._constant))
-        found = indicator(str(self.kind), np.linalg.eigvals(products))
-        slopes = (found[1:] - found[0]) / _NUDGE
-        gradient = [slopes[: self.size] * self._scale, self._spans @ slopes[self.size :]]
-        return found[0], np.concatenate(gradient)
+
+def _is_prime(number: int) -> bool:
+    return all(number % factor for factor in range(2, number))
 
 
 def length(vector: np.ndarray) -> float:

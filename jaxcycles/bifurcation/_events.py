@@ -28,6 +28,7 @@ _MAX_HALVINGS = 10
 _HALFWAY = 0.4871
 # Where a model has a kink, an indicator jumps across zero and no multiplier reaches the circle.
 _ON_THE_CIRCLE = 1e-3
+_ZERO = 1e-8
 
 
 class _NoSolution(Exception):
@@ -67,7 +68,12 @@ def locate(
 
     def value(s: float) -> float:
         solved[s] = solved.get(s) or _required(solve(s))
-        return function(solved[s].multipliers)
+        level = function(solved[s].multipliers)
+        # Brent's method stops at an exact zero, and would spend two more solves on bracketing it.
+        # A repeated multiplier makes the level small long before it is on the circle.
+        if 0 < s < 1 and np.abs(np.abs(solved[s].multipliers) - 1).min() < _ZERO:
+            return level * (abs(level) >= _ZERO * min(abs(value(1.0) - value(0.0)), 1))
+        return level
 
     try:
         if not value(0.0) * value(1.0) < 0:

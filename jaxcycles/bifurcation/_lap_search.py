@@ -62,8 +62,8 @@ def closed(laps: Laps, z: np.ndarray) -> Node | None:
     """The cycle that Newton's method reaches from a rough one, at its least period."""
     held = np.zeros(len(z)) if len(z) == laps.size else laps.axis(0)
     for _ in range(_DAMPED_STEPS):
-        swing, update = length(laps.swing(z)), laps.newton_step(z, held)
-        if update is None or swing < _SMALLEST_SWING / 10:
+        swing, update = length(laps.swing(z)), z - laps.stepper.correct(z, held, 1)[1][0]
+        if not np.isfinite(update).all() or swing < _SMALLEST_SWING / 10:
             return None
         # An equilibrium solves the equations with any period, so a long step must not land there.
         z = z - update * min(1.0, 0.4 * min(swing, 0.2) / (length(update) + 1e-300))

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
-from jaxcycles.bifurcation._equations import Equations, length
+from jaxcycles.bifurcation._equations import Equations
 from jaxcycles.bifurcation._unforced import SPAN, timed
 from jaxcycles.bifurcation._year_map import YearMap, jacobians_in
 from jaxcycles.models._base import AbstractDensityModel
@@ -51,10 +51,6 @@ class Laps(Equations):
         """The true period."""
         return self.period * math.exp(self.unpack(z)[1][0])
 
-    def departure(self, z: np.ndarray) -> np.ndarray:
-        """What sets z apart from an equilibrium, or from a lap of half the length run twice."""
-        return min(self.swing(z), self._spread(z, 2), key=length)
-
     def swing(self, z: np.ndarray) -> np.ndarray:
         """What sets z apart from an equilibrium."""
         return self._spread(z, self.period)
@@ -87,10 +83,6 @@ class Laps(Equations):
         """The log period and the mean log densities, which do not depend on where a lap starts."""
         course, years = self.course(z), self.years(z)
         return np.r_[math.log(years), course.integrate(0, years) / years]
-
-    def _condition(self, jets: np.ndarray) -> tuple[float, np.ndarray]:
-        along = np.roll(motions_in(jets), 1, axis=0).ravel()
-        return 0.0, np.r_[along / (length(along) or 1.0), np.zeros(self.free.size)]
 
 
 def are_alike(first: np.ndarray, second: np.ndarray) -> bool:

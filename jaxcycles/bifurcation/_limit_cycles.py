@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxcycles._errors import check_count
 from jaxcycles.bifurcation._checks import Covariates, check_deterministic, search_key
-from jaxcycles.bifurcation._continuation import MERGING, Stepping, branch_off, continue_from, double
+from jaxcycles.bifurcation._continuation import Stepping, branch_off, continue_from, double
 from jaxcycles.bifurcation._equations import Node, length
 from jaxcycles.bifurcation._lap_search import Loops, closed, is_neutral
 from jaxcycles.bifurcation._laps import SEGMENTS, Laps, are_alike, lap_map, onset
@@ -17,6 +17,7 @@ from jaxcycles.bifurcation._orbit import LimitCycle
 from jaxcycles.bifurcation._starts import Scatter, filled
 from jaxcycles.bifurcation._track import Guess, Track
 from jaxcycles.bifurcation._unforced import check_unforced
+from jaxcycles.bifurcation._walk import MERGING
 from jaxcycles.models._base import AbstractModel
 
 _MOST_STARTS = 1000

@@ -3,13 +3,14 @@
 import numpy as np
 
 from jaxcycles.bifurcation._cells import RESOLUTION
-from jaxcycles.bifurcation._continuation import MERGING, Stepping, continue_from, double, settle
+from jaxcycles.bifurcation._continuation import Stepping, continue_from, double, settle
 from jaxcycles.bifurcation._equations import Equations, length
 from jaxcycles.bifurcation._events import is_undecided
 from jaxcycles.bifurcation._multipliers import PERIOD_DOUBLING
 from jaxcycles.bifurcation._search import Search
 from jaxcycles.bifurcation._starts import Scatter
 from jaxcycles.bifurcation._track import LOOSE_ENDS, Guess, Track
+from jaxcycles.bifurcation._walk import MERGING
 from jaxcycles.bifurcation._year_map import YearMap
 
 _STARTS_AT_EACH_VALUE = 8

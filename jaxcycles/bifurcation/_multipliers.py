@@ -1,6 +1,7 @@
 """What a cycle's multipliers say: its stability, and how near it is to each bifurcation."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dgeev
@@ -38,7 +39,7 @@ def is_stable(multipliers: np.ndarray) -> bool:
     return bool((np.abs(multipliers) < 1 - NEUTRAL).all())
 
 
-def factors(kind: str, multipliers: np.ndarray) -> np.ndarray:
+def factors(kind: str, multipliers: Any) -> Any:
     """Numbers along the last axis, of which one is zero at a bifurcation of this kind.
 
     Their product is real and smooth, and changes sign there. For `NEIMARK_SACKER` it also does so
@@ -50,7 +51,7 @@ def factors(kind: str, multipliers: np.ndarray) -> np.ndarray:
     return multipliers + 1 if kind == PERIOD_DOUBLING else multipliers - 1
 
 
-def indicator(kind: str, multipliers: np.ndarray) -> np.ndarray:
+def indicator(kind: str, multipliers: Any) -> Any:
     """The product of the `factors`: the test function of a bifurcation."""
     return factors(kind, multipliers).prod(axis=-1).real
 
@@ -80,10 +81,11 @@ def kind_of(multiplier: complex) -> str:
     return FOLD if multiplier.real > 0 else PERIOD_DOUBLING
 
 
-def saddle_indicator(multipliers: np.ndarray) -> float:
+def saddle_indicator(multipliers: Any) -> Any:
     """Negative if the pair whose product is nearest to 1 is complex, positive if it is real."""
-    first, second = multipliers[critical(NEIMARK_SACKER, multipliers)]
-    return float(((first - second) ** 2).real)
+    first, second = _pairs(len(multipliers))
+    nearest = abs(factors(NEIMARK_SACKER, multipliers)).argmin()
+    return ((multipliers[first] - multipliers[second]) ** 2).real[nearest]
 
 
 @functools.cache

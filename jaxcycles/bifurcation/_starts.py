@@ -85,7 +85,7 @@ def _draw(
     key: PRNGKeyArray,
     rows: np.ndarray,
 ) -> Array:
-    def one(values: Array, row: Array) -> Array:
+    def one(values: Any, row: Any) -> Array:
         return jnp.log(with_values(model, names, values).random_start(jax.random.fold_in(key, row)))
 
     return jax.vmap(one)(values, rows)

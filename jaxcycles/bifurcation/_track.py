@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 
 from jaxcycles.bifurcation._equations import Equations, Node, length
 from jaxcycles.bifurcation._multipliers import critical, is_stable
+from jaxcycles.bifurcation._walk import cubic
 
 Guess = tuple[np.ndarray, np.ndarray]
 """Log densities (years, variables) near a cycle, and the parameter values that go with them."""
@@ -52,22 +53,21 @@ class Arc:
 
     def at(self, s: float | np.ndarray) -> np.ndarray:
         """The point at s, or a row for each s of a column."""
-        chord = self.end.z - self.start.z
-        size = length(chord)
-        leaving, arriving = size * self.start.tangent - chord, size * self.end.tangent - chord
-        return self.start.z + s * (chord + (1 - s) * ((1 - s) * leaving - s * arriving))
+        return cubic(self.start.z, self.start.tangent, self.end.z, self.end.tangent, s)
 
     def solver(self, equations: Equations) -> Callable[[float], Node | None]:
         """A function from s to the solution there, guided by the nearest one that it has found."""
-        corrections = {0.0: 0 * self.start.z, 1.0: 0 * self.start.z}
+        # A cubic's error is nearly in proportion to (s (1 - s))^2. These are the factors.
+        factors: dict[float, np.ndarray] = {}
 
         def solve(s: float) -> Node | None:
             if s in (0, 1):
                 return self.end if s else self.start
-            point, nearest = self.at(s), min(corrections, key=lambda known: abs(known - s))
-            node = equations.correct(point + corrections[nearest], self.end.z - self.start.z)
-            if node:
-                corrections[s] = node.z - point
+            point, weight = self.at(s), (s * (1 - s)) ** 2 + 1e-3
+            nearest = min(factors, key=lambda known: abs(known - s), default=s)
+            guess = point + weight * factors.get(nearest, 0)
+            if node := equations.correct(guess, self.end.z - self.start.z):
+                factors[s] = (node.z - point) / weight
             return node
 
         return solve

@@ -49,7 +49,7 @@ def _has_seasons(model: Any, corners: dict[str, np.ndarray]) -> Array:
     random, size = np.random.default_rng(0), len(start_variables(model))
     lags = 1 if isinstance(model, AbstractFlow) else 2
 
-    def changes(states: Array, shares: Array) -> Array:
+    def changes(states: Any, shares: Any) -> Array:
         ends = zip(corners.items(), shares, strict=True)
         own = model.replace(**{n: low + u * (high - low) for (n, (low, high)), u in ends})
         densities = states * own.default_start()[:size]

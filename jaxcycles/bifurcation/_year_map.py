@@ -1,7 +1,7 @@
 """The year map and its derivatives, compiled once for cycles of every period."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -15,10 +15,10 @@ from jaxcycles.cycles._variational import Jet, Solver, is_plain_flow, solver_tol
 from jaxcycles.models._base import AbstractDensityModel
 from jaxcycles.models._solver import LONGEST_STEP
 
-ROUGH = 1e-6
-"""The solver's tolerance while cycles are only being looked for."""
-
 _LANES = 32
+# A solver's tolerance, longest step and most steps where only a first idea is wanted.
+_ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-5, 300
+_ROUGH_STRIDE = 3
 _MAX_STEPS = 5000
 
 
@@ -30,20 +30,25 @@ def with_values(model: Any, names: tuple[str, ...], values: Any) -> Any:
 def year_jet(
     model: AbstractDensityModel,
     names: tuple[str, ...],
+    longest: float,
     state: Array,
     values: Array,
-    tolerance: Array,
-    longest: Array,
-    max_steps: int = _MAX_STEPS,
+    rough: Array,
 ) -> Jet:
     """The state a year on, with its derivatives by the state and by the named parameters."""
     if is_plain_flow(model):
 
-        def solve(state: Array, values: Array, tolerance: Array, longest: Array) -> Jet:
+        def solve(state: Array, values: Array, rough: Array) -> Jet:
+            solver = Solver(
+                jnp.where(rough, _ROUGH_TOLERANCE, solver_tolerance(model)),
+                jnp.where(rough, _ROUGH_STEPS, _MAX_STEPS),
+                jnp.where(rough, _ROUGH_STRIDE * longest, longest),
+            )
             flow_at = functools.partial(with_values, model, names)
-            return Solver(tolerance, max_steps, longest).year(flow_at, *_seeded(state, values))[0]
+            start, directions = _seeded(state, values)
+            return solver.year(flow_at, start, directions)[0]
 
-        return in_one_kernel(solve, state, values, tolerance, longest)
+        return in_one_kernel(solve, state, values, rough)
 
     def step(state: Array, values: Array) -> tuple[Array, Array]:
         image = with_values(model, names, values).step(state)
@@ -74,42 +79,65 @@ class YearMap:
         longest: float = LONGEST_STEP,
     ) -> None:
         self.model, self.names, self.size = model, names, len(model.variables)
-        self.tolerance, self.longest = solver_tolerance(model), longest
-        arrays, static = eqx.partition(model, eqx.is_array)
-        leaves, structure = jax.tree.flatten(arrays)
-        self._leaves = jax.device_put(leaves)
-        self._kernel = _kernel(static, structure, names)
+        self._longest = longest
+        parts, structure = jax.tree.flatten(model)
+        leaves = [part for part in parts if eqx.is_array(part)]
+        static = tuple(None if eqx.is_array(part) else part for part in parts)
+        self._form = (static, structure, names, longest)
+        self._leaves = jax.device_put(np.array(leaves, float)) if _are_numbers(leaves) else leaves
+        self._jets = self.compile(_jets, self.size)
 
     def __call__(self, states: np.ndarray, values: np.ndarray, rough: bool = False) -> np.ndarray:
         """One jet for each row of `states`. `values` has a row for each, or one for all."""
-        if len(states) > _LANES:
-            values = np.broadcast_to(values, (len(states), len(self.names)))
-            blocks = [slice(i, i + _LANES) for i in range(0, len(states), _LANES)]
-            return np.concatenate([self(states[block], values[block], rough) for block in blocks])
         # One array carries everything, because each argument adds to the cost of a call.
-        packed = np.zeros((_LANES + 1, self.size + len(self.names) + 2))
+        rows = _LANES * max(-(-len(states) // _LANES), 1)
+        packed = np.zeros((rows, self.size + len(self.names) + 1))
         packed[: len(states), : self.size] = states
-        packed[: len(states), self.size : -2] = values
-        packed[-1, :3] = len(states), ROUGH if rough else self.tolerance, self.longest
-        return np.asarray(self._kernel(self._leaves, packed))[: len(states)]
+        packed[: len(states), self.size : -1] = values
+        packed[: len(states), -1] = -1 if rough else 1
+        blocks = [self._jets(packed[i : i + _LANES]) for i in range(0, rows, _LANES)]
+        return np.concatenate(list(map(np.asarray, blocks)))[: len(states)]
+
+    def compile(self, function: Callable[..., Array], *fixed: Hashable) -> Callable[..., Array]:
+        """`function(jet, *fixed, *arrays)` as a function of the arrays, where `jet` is `year_jet`.
+
+        Models that differ only in their parameters share a compilation.
+        """
+        return functools.partial(_compiled(function, fixed, *self._form), self._leaves)
 
     def __reduce__(self) -> tuple:
-        return YearMap, (self.model, self.names, self.longest)
+        return YearMap, (self.model, self.names, self._longest)
 
 
-@functools.lru_cache(maxsize=32)
-def _kernel(static: Any, structure: Any, names: tuple[str, ...]) -> Callable[..., Array]:
+def _are_numbers(leaves: list[Array]) -> bool:
+    return all(leaf.shape == () and leaf.dtype == float for leaf in leaves)
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(
+    function: Callable[..., Array],
+    fixed: tuple,
+    static: tuple,
+    structure: Any,
+    names: tuple[str, ...],
+    longest: float,
+) -> Callable[..., Array]:
     @functools.partial(jax.jit, compiler_options=kernel_options())
-    def jets(leaves: list[Array], packed: Array) -> Array:
-        model = eqx.combine(jax.tree.unflatten(structure, leaves), static)
-        size = len(model.variables)
-        count, tolerance, longest = packed[-1, 0].astype(int), packed[-1, 1], packed[-1, 2]
+    def kernel(leaves: Any, *arrays: Array) -> Array:
+        given = iter(leaves)
+        model = structure.unflatten([next(given) if part is None else part for part in static])
+        return function(functools.partial(year_jet, model, names, longest), *fixed, *arrays)
 
-        def fill(lane: Array, jets: Array) -> Array:
-            state, values = packed[lane, :size], packed[lane, size:-2]
-            jet = year_jet(model, names, state, values, tolerance, longest)
-            return jax.lax.dynamic_update_index_in_dim(jets, jet, lane, 0)
+    return kernel
 
-        return jax.lax.fori_loop(0, count, fill, jnp.zeros((_LANES, 1 + size + len(names), size)))
 
-    return jets
+def _jets(jet: Callable[..., Jet], size: int, rows: Array) -> Array:
+    """Each row has a state, values, and 1 for a solve, -1 for a rough one or 0 for none."""
+
+    def fill(lane: Array, jets: Array) -> Array:
+        row = jax.lax.dynamic_index_in_dim(rows, lane, keepdims=False)
+        solved = jet(row[:size], row[size:-1], row[-1] < 0)
+        return jax.lax.dynamic_update_index_in_dim(jets, solved, lane, 0)
+
+    empty = jnp.zeros((len(rows), rows.shape[1], size))
+    return jax.lax.fori_loop(0, jnp.count_nonzero(rows[:, -1]), fill, empty)

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count, check_memory
 from jaxcycles.cycles._stretching import Run, begin, is_followed_within_years, stretch
-from jaxcycles.cycles._variational import warn_of_hidden_switches
 from jaxcycles.models._advance import check_bound, has_within_year
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, LogDensities, check_model
 from jaxcycles.models._flow import AbstractFlow
+from jaxcycles.models._switches import warn_of_switches
 from jaxcycles.simulation._simulate import require_key
 from jaxcycles.simulation._starts import log_starts
 
@@ -118,7 +118,7 @@ class Lyapunov(eqx.Module):
             )
         if any(np.ndim(value) for value in model.parameters.values()):
             raise InputError("Lyapunov takes one model at a time. For many, give it to sweep.")
-        warn_of_hidden_switches(model, "its exponents")
+        warn_of_switches(model)
         years = self.burn_in + self.years
         size = 32 * years * (len(model.variables) + self.exponents + 1)
         check_memory(f"A run of {years:,} years", size, "Lower years or burn_in.")

@@ -5,7 +5,6 @@ controls too. Its loop is small enough for XLA to compile as a single function, 
 several times quicker than differentiating `AbstractFlow.step`, both to compile and to run.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +20,7 @@ from jaxcycles.models._breaks import break_times, has_breaks, inside, jump, next
 from jaxcycles.models._field import log_field, rates_of_change, without_zeros
 from jaxcycles.models._flow import AbstractFlow
 from jaxcycles.models._solver import LONGEST_STEP
-from jaxcycles.models._switches import smooth_between_breaks, switches
+from jaxcycles.models._switches import smooth_between_breaks
 
 Jet = Float[Array, "1+directions variables"]
 """Log densities, then their derivative in each of some directions."""
@@ -40,16 +39,6 @@ def is_plain_flow(model: Any) -> bool:
     return isinstance(model, AbstractFlow) and not own_step(model) and smooth_between_breaks(model)
 
 
-def warn_of_hidden_switches(model: Any, what: str) -> None:
-    """Say so if `what` rests on derivatives that may miss a jump."""
-    if isinstance(model, AbstractFlow) and switches(model)[1]:
-        warnings.warn(
-            f"{type(model).__name__}.derivative switches inside a loop, a jax.lax.cond or an "
-            f"argmax. If it jumps there, {what} are wrong. Write the switch with jnp.where.",
-            stacklevel=4,
-        )
-
-
 def solver_tolerance(model: Any) -> float:
     """The error estimate of order 8 is so cautious that this is as accurate as `model.step`."""
     own = model.tolerance if isinstance(model, AbstractFlow) else 0.0
@@ -64,7 +53,7 @@ class Solver:
     """
 
     tolerance: ArrayLike
-    max_steps: int
+    max_steps: ArrayLike
     longest: ArrayLike = LONGEST_STEP
 
     def weights(self, jet: Jet) -> Array:

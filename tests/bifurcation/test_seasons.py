@@ -79,3 +79,42 @@ def test_a_start_may_have_an_empty_stage():
     np.testing.assert_allclose(orbit.densities, np.log(3))
     with pytest.raises(jc.InputError, match="young stays at zero"):
         jc.find_cycles(Stages(), 1, starts=[0.0, 0.0])
+
+
+class Threshold(AbstractFlow):
+    """A harvest that begins above a density of 1."""
+
+    variables = ("n",)
+
+    def derivative(self, t, n):
+        return n * (1 + 4 * jnp.sin(2 * jnp.pi * t) - 0.5 * n - jnp.where(n > 1, 1.0, 0.0))
+
+
+@pytest.mark.slow
+def test_a_multiplier_and_an_exponent_include_the_jump_at_a_threshold():
+    # From differences of runs of SciPy's solver. Without the jump it is 0.592.
+    (orbit,) = jc.find_cycles(Threshold(), 1, starts=8)
+    assert orbit.densities.item() == pytest.approx(0.5212391, abs=1e-6)
+    assert orbit.multipliers.item() == pytest.approx(0.3505, abs=1e-4)
+    assert np.exp(jc.Lyapunov(100, burn_in=50)(Threshold())["lyapunov"]) == pytest.approx(
+        0.3505, abs=1e-4
+    )
+
+
+class Weasels(AbstractFlow):
+    """Voles with a summer and a winter, and weasels that breed only above a density of 0.1."""
+
+    variables = ("vole", "weasel")
+
+    def derivative(self, t, densities):
+        n, p = densities
+        summer = t < 0.5
+        eaten = 0.3 * n**2 / (n**2 + 0.01) + 8 * n * p / (n + 0.04)
+        breeding = jnp.where(n > 0.1, 2.8 * (summer - p / n), -3.0)
+        return [jnp.where(summer, 5.4, 2.7) * n * (1 - n) - eaten, breeding * p]
+
+
+@pytest.mark.slow
+def test_chaos_across_a_threshold_has_its_exponent():
+    # From two nearby runs of SciPy's solver, over 350 years. Without the jump it is 0.08.
+    assert jc.Lyapunov(start=[0.5, 0.5])(Weasels())["lyapunov"] == pytest.approx(0.35, abs=0.05)
