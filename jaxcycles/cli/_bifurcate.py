@@ -18,11 +18,38 @@ from jaxcycles.cli._options import (
     assignments,
     interval,
     key_from,
+    number,
 )
 from jaxcycles.cli._output import check_destination, print_json, save_plot
 
 if TYPE_CHECKING:
     from jaxcycles.bifurcation import Branch
+
+Held = Annotated[
+    list[str] | None,
+    typer.Option("--covariate", metavar="NAME=VALUE", help="Hold a covariate. Repeatable."),
+]
+Start = Annotated[
+    str | None, typer.Option(metavar="X[,Y]", help="The densities at which the search begins.")
+]
+
+
+def held_covariates(texts: list[str] | None, model: Any) -> dict[str, float]:
+    """The values of `--covariate`, of which the model needs one for each that it reads."""
+    from jaxcycles.models._covariates import covariate_names
+
+    given = assignments(texts, "--covariate")
+    needed = covariate_names(model)
+    if missing := [name for name in needed if name not in given and {*given} <= {*needed}]:
+        raise InputError(
+            f"{type(model).__name__} needs {missing[0]}: give --covariate {missing[0]}=VALUE."
+        )
+    return {name: number(text, f"--covariate {name}") for name, text in given.items()}
+
+
+def densities(text: str | None) -> list[float] | None:
+    """The numbers of `--start`."""
+    return None if text is None else [number(each, "--start") for each in text.split(",")]
 
 
 def bifurcate(
@@ -39,7 +66,9 @@ def bifurcate(
         bool, typer.Option("--limit-cycles", help="Add those of a flow without forcing.")
     ] = False,
     settings: Settings = None,
+    covariates: Held = None,
     peak_above: PeakAbove = None,
+    start: Start = None,
     starts: Annotated[
         int | None, typer.Option(help="Starts of the search for each period. More find more.")
     ] = None,
@@ -68,6 +97,8 @@ def bifurcate(
         periods=period or range(1, 6),
         limit_cycles=limit_cycles,
         starts=starts,
+        start=densities(start),
+        covariates=held_covariates(covariates, chosen),
         step=step,
         max_steps=max_steps,
         key=key_from(seed),

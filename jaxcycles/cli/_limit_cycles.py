@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from jaxcycles._files import write_csv
+from jaxcycles.cli._bifurcate import Held, Start, densities, held_covariates
 from jaxcycles.cli._models import load_model
 from jaxcycles.cli._options import Json, ModelArgument, Seed, Settings, key_from
 from jaxcycles.cli._output import check_destination, print_json, save_plot
@@ -16,6 +17,8 @@ from jaxcycles.cli._output import check_destination, print_json, save_plot
 def limit_cycles(
     model: ModelArgument,
     settings: Settings = None,
+    covariates: Held = None,
+    start: Start = None,
     starts: Annotated[int, typer.Option(help="Runs to search along. More find more.")] = 8,
     seed: Seed = 0,
     out: Annotated[Path | None, typer.Option(help="Write a lap of each to this CSV.")] = None,
@@ -23,14 +26,19 @@ def limit_cycles(
     as_json: Json = False,
 ) -> None:
     """Find the limit cycles of a flow without forcing, with their true periods."""
+    import numpy as np
     import pandas as pd
 
     import jaxcycles as jc
 
     check_destination(out)
     check_destination(plot, picture=True)
+    chosen = load_model(model, settings, None)[0]
     cycles = jc.limit_cycles(
-        load_model(model, settings, None)[0], starts=starts, key=key_from(seed)
+        chosen,
+        starts=np.array(densities(start)) if start else starts,
+        covariates=held_covariates(covariates, chosen),
+        key=key_from(seed),
     )
     if as_json:
         found = [
@@ -39,7 +47,7 @@ def limit_cycles(
         ]
         print_json({"cycles": found})
     else:
-        print(*cycles or ["No limit cycle was found."], sep="\n")
+        print("\n".join(map(str, cycles)) or "No limit cycle was found.")
     if out:
         laps = {number: cycle.to_pandas() for number, cycle in enumerate(cycles)}
         table = pd.concat(laps or {0: pd.DataFrame(columns=["year"])}, names=["cycle"])

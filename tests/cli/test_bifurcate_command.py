@@ -50,6 +50,26 @@ def test_bad_input(cli, arguments, message):
     assert message in result.err
 
 
+SNOWY = """
+from jaxcycles.models import AbstractMap, Scalar, parameter
+
+class Snowy(AbstractMap):
+    r: Scalar = parameter(1.0)
+
+    def growth(self, n, *, snow):
+        return self.r - snow - n
+"""
+
+
+def test_a_covariate_is_held_and_a_start_is_taken(cli, tmp_path):
+    (tmp_path / "snowy.py").write_text(SNOWY)
+    command = ["bifurcate", f"{tmp_path}/snowy.py:Snowy", "--vary", "r=1:3", "--period", 1]
+    assert "--covariate snow=VALUE" in cli(*command).err
+    assert 'Unknown covariate "snwo"' in cli(*command, "--covariate", "snwo=1").err
+    (point,) = cli(*command, "--covariate", "snow=0.5", "--start", 2, "--json").json["points"]
+    assert point["parameters"]["r"] == pytest.approx(2.5)
+
+
 @pytest.mark.slow
 def test_limit_cycles(cli, tmp_path):
     files = ["--out", tmp_path / "lap.csv", "--plot", tmp_path / "lap.png"]
