@@ -18,8 +18,10 @@ from jaxcycles.cli._options import (
     key_from,
 )
 from jaxcycles.cli._output import check_destination, print_json, save_plot
+from jaxcycles.cli._simulate import _read_covariates
 from jaxcycles.cli._sweep_options import (
     MEASURE_HELP,
+    Covariates,
     Overwrite,
     Scheduler,
     Start,
@@ -51,6 +53,7 @@ def sensitivity(
     years: Annotated[int | None, typer.Option(help="Years that count. Default: 30.")] = None,
     burn_in: Annotated[int | None, typer.Option(help="Years to run first. Default: 5.")] = None,
     start: Start = None,
+    covariates: Covariates = None,
     replicates: Annotated[int | None, typer.Option(help="Runs to average at each point.")] = None,
     settings: Settings = None,
     peak_above: PeakAbove = None,
@@ -83,6 +86,7 @@ def sensitivity(
             centred=centred,
             samples=samples,
             replicates=replicates,
+            covariates=covariates and _read_covariates(covariates, chosen),
             store=store,
             overwrite=overwrite,
             client=client,

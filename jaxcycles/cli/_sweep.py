@@ -20,8 +20,10 @@ from jaxcycles.cli._options import (
     number,
 )
 from jaxcycles.cli._output import check_destination, print_json
+from jaxcycles.cli._simulate import _read_covariates
 from jaxcycles.cli._sweep_options import (
     MEASURE_HELP,
+    Covariates,
     Overwrite,
     Scheduler,
     Start,
@@ -52,9 +54,13 @@ def sweep(
         int | None, typer.Option(help="Random starts at each point, for attractors. Default: 50.")
     ] = None,
     start: Start = None,
+    covariates: Covariates = None,
     years: Annotated[
         int | None, typer.Option(help="Years in a run. Default: 2000 for attractors.")
     ] = None,
+    kinds: Annotated[
+        bool, typer.Option("--kinds", help="Name each run's kind, such as chaotic, for attractors.")
+    ] = False,
     replicates: Annotated[int | None, typer.Option(help="Repeats of each point.")] = None,
     settings: Settings = None,
     peak_above: PeakAbove = None,
@@ -87,7 +93,7 @@ def sweep(
         raise InputError(f"{row_count:,} rows are too many to print. Add --out NAME.zarr.")
     if out and not store:
         check_memory(f"A table of {row_count:,} rows", 500 * row_count, "Use --out NAME.zarr.")
-    options = {"starts": starts, "start": densities(start), "years": years}
+    options = {"starts": starts, "start": densities(start), "years": years, "kinds": kinds or None}
     with cluster(scheduler) as client:
         result = jc.sweep(
             chosen,
@@ -95,6 +101,7 @@ def sweep(
             load_measure(measure or _default_measure(chosen, design), **options),
             key=key_from(seed),
             replicates=replicates,
+            covariates=covariates and _read_covariates(covariates, chosen),
             store=store,
             overwrite=overwrite,
             client=client,

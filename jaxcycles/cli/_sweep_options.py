@@ -2,6 +2,7 @@
 
 import inspect
 from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -16,6 +17,14 @@ MEASURE_HELP = f"{', '.join(_MEASURES)} or file.py:function."
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Start = Annotated[
     str | None, typer.Option(metavar="X[,Y]", help="The densities that each run starts from.")
+]
+Covariates = Annotated[
+    Path | None,
+    typer.Option(
+        exists=True,
+        dir_okay=False,
+        help="A CSV with a column for each covariate: a row a year, or one for all.",
+    ),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the store.")]
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,14 +31,16 @@ def count_outcomes(result: xr.Dataset) -> dict[str, dict[str, int]]:
         return {"runs": {"finished": counts[False], "failed": counts[True]}}
     order = [outcome for outcome in result["outcome"].values if counts[outcome]]
     summary = {"runs_by_period": {_outcome_name(outcome): counts[outcome] for outcome in order}}
+    if "kind" in result:
+        summary["runs_by_kind"] = dict(_count(result["kind"]).most_common())
     extinct = _count(result["extinct"])[True]
     return summary | ({"runs": {"extinct": extinct}} if extinct else {})
 
 
-def _count(values: xr.DataArray) -> Counter[int]:
+def _count(values: xr.DataArray) -> Counter[Any]:
     """How often each value occurs. It reads a slab at a time, as a store may not fit in memory."""
     values = values if values.ndim else values.expand_dims("point")
-    counts, rows = Counter[int](), max(1, 10**7 * len(values) // values.size)
+    counts, rows = Counter[Any](), max(1, 10**7 * len(values) // values.size)
     for first in range(0, len(values), rows):
         found = np.unique(values[first : first + rows], return_counts=True)
         counts.update(dict(zip(*found, strict=True)))
@@ -52,10 +55,15 @@ def table_of(result: xr.Dataset, design: jc.Design) -> pd.DataFrame:
         for outcome in result["outcome"].values:
             if (share := result["share"].sel(outcome=outcome)).any():
                 columns[f"period_{_outcome_name(outcome)}"] = share
+        for kind in sorted(_count(result["kind"])) if "kind" in result else ():
+            columns[kind.replace(" ", "_").replace("-", "_")] = (result["kind"] == kind).mean(
+                "start"
+            )
         if result["extinct"].any():
             columns["extinct"] = result["extinct"].mean("start")
-        for name in ("dominant_period", "amplitude", "mean"):
-            columns[name] = result[name].to_dataset().median("start")[name]
+        for name in ("dominant_period", "amplitude", "mean", "peak_share"):
+            if name in result:
+                columns[name] = result[name].to_dataset().median("start")[name]
     else:
         for output, values in result.drop_vars("done").data_vars.items():
             for index in np.ndindex(values.shape[len(dims) :]):
@@ -67,12 +75,14 @@ def table_of(result: xr.Dataset, design: jc.Design) -> pd.DataFrame:
 
 
 def draw(result: xr.Dataset, path: Path) -> None:
-    """Save the map: periods beside dominant periods, or else the first output."""
+    """Save the map: periods, dominant periods and any kinds, or else the first output."""
     import matplotlib.pyplot as plt
 
     if not _is_attractors(result):
         save_plot(jc.plot.heatmap(result), path)
         return
-    _, (left, right) = plt.subplots(1, 2, figsize=(13, 5.2), layout="compressed")
-    jc.plot.attractors(result, left)
-    save_plot(jc.plot.attractors(result, right, kind="dominant_period"), path)
+    shown: list[Any] = [name for name in ("period", "dominant_period", "kind") if name in result]
+    _, panels = plt.subplots(1, len(shown), figsize=(6.5 * len(shown), 5.2), layout="compressed")
+    for name, panel in zip(shown, panels, strict=True):
+        jc.plot.attractors(result, panel, kind=name)
+    save_plot(panels[0], path)

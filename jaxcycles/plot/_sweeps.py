@@ -14,7 +14,9 @@ from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.plot import _style as style
 from jaxcycles.plot._style import axes, literal
 
-_UNFINISHED, _EXTINCT = -2, -3
+_UNFINISHED, _EXTINCT, _NO_PEAK = -2, -3, -4
+_CLEAR_PEAK = 0.2
+_TITLES = {"period": "Period", "dominant_period": "Dominant\nperiod", "kind": "Kind"}
 _OUTCOME_COLOURS = {
     1: "#E2E2E2",
     2: style.YELLOW,
@@ -26,10 +28,22 @@ _OUTCOME_COLOURS = {
     8: "#332288",
     9: "#882255",
     0: style.PURPLE,
+    _NO_PEAK: "#8C6D31",
     _EXTINCT: style.GREY,
     -1: style.INK,
     _UNFINISHED: "#FFFFFF",
 }
+_KINDS = {
+    10: ("equilibrium", "#C9E4D6"),
+    11: ("annual cycle", _OUTCOME_COLOURS[1]),
+    12: ("multi-year cycle", style.SKY),
+    13: ("long cycle", style.BLUE),
+    14: ("limit cycle", style.GREEN),
+    15: ("quasi-periodic", style.PURPLE),
+    16: ("chaotic", style.VERMILION),
+    17: ("transient", style.YELLOW),
+}
+_COLOURS = {code: colour for code, (_, colour) in _KINDS.items()} | _OUTCOME_COLOURS
 _MOST_PIES_ACROSS = 45
 _SIZE = (6.8, 5.2)
 
@@ -38,26 +52,24 @@ def attractors(
     result: xr.Dataset,
     ax: Axes | None = None,
     *,
-    kind: Literal["period", "dominant_period"] = "period",
+    kind: Literal["period", "dominant_period", "kind"] = "period",
 ) -> Axes:
     """The share of starts with each period, as in Figure 3b of Taylor et al. (2013).
 
-    With `kind="dominant_period"`, rounded to whole years, it is their Figure 3c. Each point is a
+    With `kind="dominant_period"`, rounded to whole years, it is their Figure 3c, but for runs
+    with no clear peak. `kind="kind"` shows the kinds of `Attractors(kinds=True)`. Each point is a
     pie. A design too dense for pies shows its commonest outcome, and one parameter gives bars.
     """
-    if kind not in ("period", "dominant_period"):
-        raise unknown_name("kind", kind, ("period", "dominant_period"))
-    outcomes = _variable(result, "period")
-    if kind == "dominant_period":
-        rounded = result["dominant_period"].round().fillna(1)
-        outcomes = outcomes.where(outcomes < 0, rounded.where(rounded <= 9, 0))
+    if kind not in _TITLES:
+        raise unknown_name("kind", kind, _TITLES)
+    outcomes = _outcomes(result, kind)
     outcomes = outcomes.where(~result["extinct"], _EXTINCT).where(result["done"], _UNFINISHED)
     runs = [dim for dim in ("replicate", "start") if dim in outcomes.dims]
-    shares = {code: (outcomes == code).mean(runs) for code in _OUTCOME_COLOURS}
+    shares = {code: (outcomes == code).mean(runs) for code in _COLOURS}
     shares = {code: share for code, share in shares.items() if share.any()}
     stacked = xr.concat(list(shares.values()), "outcome")
     names = _swept(stacked)
-    colours = [_OUTCOME_COLOURS[code] for code in shares]
+    colours = [_COLOURS[code] for code in shares]
     ax = axes(ax, literal(names[0]), literal(names[-1]) if names[1:] else "Share of starts", _SIZE)
     places, table = _flatten(stacked, names)
     if len(names) == 1:
@@ -67,8 +79,25 @@ def attractors(
     else:
         _categories(ax, stacked.argmax("outcome"), names, colours)  # type: ignore[arg-type]
     labels = [_outcome_label(code, kind) for code in shares]
-    _legend(ax, colours, labels, "Period" if kind == "period" else "Dominant\nperiod")
+    _legend(ax, colours, labels, _TITLES[kind])
     return ax
+
+
+def _outcomes(result: xr.Dataset, kind: str) -> xr.DataArray:
+    """A key of `_COLOURS` for each run."""
+    outcomes = _variable(result, "period").astype(int)
+    if kind == "kind":
+        if "kind" not in result:
+            raise InputError("This sweep has no kinds. Ask with Attractors(kinds=True) (--kinds).")
+        for code, (name, _) in _KINDS.items():
+            outcomes = outcomes.where(result["kind"] != name, code)
+    elif kind == "dominant_period":
+        rounded = result["dominant_period"].round().fillna(1).clip(min=1)
+        rounded = rounded.where(rounded <= 9, 0)
+        if "peak_share" in result:
+            rounded = rounded.where(~(result["peak_share"] < _CLEAR_PEAK), _NO_PEAK)
+        outcomes = outcomes.where(outcomes < 0, rounded)
+    return outcomes
 
 
 def basins(result: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -205,11 +234,12 @@ def _outcome_label(code: int, kind: str) -> str:
     special = {
         1: "1 year",
         0: other,
+        _NO_PEAK: "no clear peak",
         _EXTINCT: "extinction",
         -1: "failed",
         _UNFINISHED: "unfinished",
     }
-    return special.get(code, f"{code} years")
+    return _KINDS[code][0] if code in _KINDS else special.get(code, f"{code} years")
 
 
 def _legend(ax: Axes, colours: list[str], labels: list[str], title: str) -> None:

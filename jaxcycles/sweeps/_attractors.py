@@ -1,5 +1,6 @@
 """The measure of where runs end up."""
 
+import itertools
 import math
 from typing import Any
 
@@ -24,6 +25,7 @@ from jaxcycles.sweeps._stepper import Stepper
 
 _OUTCOMES = np.array([*range(1, LONGEST_PERIOD + 1), 0, FAILED])
 _RUNS_IN_A_CHUNK = 2**15
+_LARGEST_FAMILY = 256
 _DRAWS_AT_ONCE = 4096
 
 
@@ -49,14 +51,19 @@ class Attractors(eqx.Module):
         starts: how many to draw at each point from `model.random_start`, or their densities as
             `simulate` takes them, one start to a row.
         years: how long to follow a run.
-        early_stop: whether to stop a run once it is known to be bound for a stable cycle.
+        early_stop: whether to stop a run once it is bound for a stable cycle, or keeps to the orbit
+            of another start that has no period, whose statistics it then takes.
         tolerance: a flow's relative error in each density, per step.
+        kinds: whether to name each run's `kind`: "equilibrium", "annual cycle", "multi-year cycle",
+            "long cycle" (over 9 years), "limit cycle" (of a flow with no seasons),
+            "quasi-periodic", "chaotic", "transient" or "failed".
     """
 
     starts: Any = 50
     years: int = eqx.field(default=2000, static=True)
     early_stop: bool = eqx.field(default=True, static=True, kw_only=True)
     tolerance: float = eqx.field(default=1e-6, static=True, kw_only=True)
+    kinds: bool = eqx.field(default=False, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         check_count("years", self.years, minimum=20)
@@ -70,7 +77,12 @@ class AttractorEvaluator(AbstractEvaluator):
     """`Attractors` for one model. The host retires the settled runs between calls of a kernel."""
 
     def __init__(
-        self, measure: Attractors, model: AbstractModel, design: Design, seed: np.ndarray | None
+        self,
+        measure: Attractors,
+        model: AbstractModel,
+        design: Design,
+        seed: np.ndarray | None,
+        points: int,
     ) -> None:
         self._measure, self._model, self._seed = measure, _checked(model, design), seed
         size = len(self._model.variables)
@@ -90,7 +102,8 @@ class AttractorEvaluator(AbstractEvaluator):
             **dict.fromkeys(("initial", "state"), Output(each | {"variable": size}, real)),
             "extinct": Output(each, np.dtype(bool)),
             "years_run": Output(each, np.dtype("int32")),
-        }
+        } | ({"kind": Output(each, np.dtype(object))} if measure.kinds else {})
+        self._runs = points * self._count
 
     @property
     def revisions(self) -> dict[str, int]:
@@ -108,7 +121,7 @@ class AttractorEvaluator(AbstractEvaluator):
         return max(1, self._runs_on(device) // self._count)
 
     def evaluate(self, batch: Batch, engine: Engine) -> dict[str, np.ndarray]:
-        points, measure = len(batch.point), self._measure
+        points = len(batch.point)
         point, start = np.divmod(np.arange(points * self._count), self._count)
         runs = jax.tree.map(lambda x: x[point], batch)
         values = {n: x for n, x in runs.values.items() if n in self._model.parameters}
@@ -120,26 +133,37 @@ class AttractorEvaluator(AbstractEvaluator):
                 columns = slice(index, None, species) if index < species else [index]
                 with np.errstate(divide="ignore"):
                     starts[:, columns] = np.log(runs.values[name])[:, None]
-        parts, most = [], self._runs_on(engine.device)
-        for first in range(0, len(starts), most):
-            some = slice(first, first + most)
+        # Siblings learn from each other, so a part holds whole families.
+        begins = start % _LARGEST_FAMILY == 0
+        families, firsts = np.cumsum(begins) - 1, np.flatnonzero(begins)
+        at_once = max(1, self._runs_on(engine.device) // min(self._count, _LARGEST_FAMILY))
+        parts = []
+        for first, last in itertools.pairwise([*firsts[::at_once], len(starts)]):
+            some = slice(first, last)
             own = {name: x[some] for name, x in values.items()}
+            stepper = Stepper(
+                self._model, own, families[some] - families[first], engine, self._runs
+            )
             # Failed and extinct runs hold NaN and infinities, on purpose.
             with np.errstate(all="ignore"):
-                parts.append(
-                    Settling(
-                        Stepper(self._model, own, len(starts[some]), engine),
-                        starts[some],
-                        years=measure.years,
-                        tolerance=measure.tolerance,
-                        early_stop=measure.early_stop,
-                        report=lambda runs: engine.report(runs / self._count),
-                    ).outcome()
-                )
+                parts.append(self._settle(stepper, starts[some], engine))
         flat = jax.tree.map(lambda *x: np.concatenate(x), *parts) | {"initial": np.exp(starts)}
         result = {name: x.reshape(points, self._count, *x.shape[1:]) for name, x in flat.items()}
         result["share"] = (result["period"][..., None] == _OUTCOMES).mean(axis=1)
         return {name: result[name].astype(output.dtype) for name, output in self.outputs.items()}
+
+    def _settle(
+        self, stepper: Stepper, starts: np.ndarray, engine: Engine
+    ) -> dict[str, np.ndarray]:
+        settling = Settling(
+            stepper,
+            starts,
+            years=self._measure.years,
+            tolerance=self._measure.tolerance,
+            early_stop=self._measure.early_stop,
+            report=lambda runs: engine.report(runs / self._count),
+        )
+        return settling.outcome() | ({"kind": settling.kinds()} if self._measure.kinds else {})
 
     def _starts(self, runs: Batch, start: np.ndarray, engine: Engine) -> np.ndarray:
         if self._given is not None:

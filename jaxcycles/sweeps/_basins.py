@@ -8,6 +8,7 @@ import numpy as np
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.models._base import AbstractDensityModel, check_model
 from jaxcycles.sweeps._attractors import Attractors
+from jaxcycles.sweeps._covariates import supplied
 from jaxcycles.sweeps._designs import Design
 from jaxcycles.sweeps._engine import Engine
 from jaxcycles.sweeps._extinction import scarcity
@@ -42,6 +43,7 @@ def basins(
         if name not in model.variables:
             raise unknown_name("variable", name, model.variables, f"of {owner}")
     measure = Attractors(np.asarray(model.default_start())[None], years)
+    model, _ = supplied(model, measure, options.pop("covariates", None))
     result = sweep(model, design, measure, **options).drop_dims("outcome").squeeze("start")
     digest = trace_program(model, measure, False).digest
     engine = Engine(jax.local_devices()[0], jax.enable_x64.value, digest)
@@ -69,7 +71,7 @@ def _number_cycles(model: AbstractDensityModel, result: "xr.Dataset", engine: En
     alike = _clusters([period, *np.where(absent, -np.inf, ends).T], same)
     firsts = np.unique(alike, return_index=True)[1]
     runs = np.arange(len(firsts))
-    stepper = Stepper(model, {}, len(runs), engine)
+    stepper = Stepper(model, {}, runs, engine)
     cycles = stepper.advance(runs, ends[firsts], LONGEST_PERIOD, _TOLERANCE)
     own = np.arange(LONGEST_PERIOD) < period[firsts, None]
     scarce = (cycles < scarcity(starts)[firsts, None]) | ~own[..., None]

@@ -10,7 +10,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcycles._errors import InputError, check_count
 from jaxcycles.cycles import acf_period, amplitude
 from jaxcycles.models._base import AbstractModel
-from jaxcycles.simulation._run import record_names, run
+from jaxcycles.simulation._run import Years, record_names, run_through
+from jaxcycles.sweeps._covariates import Series
 from jaxcycles.sweeps._starts import first_state
 
 # It holds a whole series. `Statistics` takes longer runs.
@@ -23,6 +24,7 @@ class CycleOutputs(eqx.Module):
     years: int = eqx.field(default=30, static=True)
     burn_in: int = eqx.field(default=5, static=True)
     start: Any = None
+    _series: Series = None
 
     lanes: ClassVar[int] = 128
 
@@ -31,8 +33,11 @@ class CycleOutputs(eqx.Module):
         check_count("burn_in", self.burn_in, minimum=0, maximum=_MOST_YEARS)
 
     def __call__(self, model: AbstractModel, key: PRNGKeyArray | None) -> dict[str, Array]:
-        state = first_state(model, self.start)
-        _, records, failed = run(model, state, self.burn_in + self.years, key)
+        state, years = first_state(model, self.start), self.burn_in + self.years
+        each = Years(
+            None if key is None else jax.random.split(key, years), {**(self._series or {})}
+        )
+        _, records, failed = run_through(model, state, years, each, 1, False)
         series = records[record_names(model)[0]][self.burn_in :]
         if series.ndim > 1:
             raise InputError("The model's first record is an array, so pass your own measure.")

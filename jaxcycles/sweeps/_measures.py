@@ -16,6 +16,7 @@ from jaxcycles._errors import InputError
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.sweeps import _backend
 from jaxcycles.sweeps._engine import Engine, lanes_on
+from jaxcycles.sweeps._noise import folded
 
 _DEFAULT_LANES = 256
 _LANE_WORKSPACE = 2**16
@@ -67,8 +68,8 @@ class AbstractEvaluator(abc.ABC):
 
 def point_key(seed: Array, point: Batch) -> PRNGKeyArray:
     """A run's key. It comes from indices, so it does not depend on chunks, devices or workers."""
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    return jax.random.fold_in(jax.random.fold_in(key, point.point), point.replicate)
+    words = folded(folded((seed[0], seed[1]), point.point), point.replicate)
+    return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
 
 @dataclass
@@ -83,10 +84,12 @@ class FunctionEvaluator(AbstractEvaluator):
     def __post_init__(self) -> None:
         self.outputs = _trace_outputs(self.measure, self.model, self.seed is not None)
 
+    def _lanes_wanted(self) -> int:
+        return getattr(self.measure, "lanes", _DEFAULT_LANES)
+
     def _lanes_on(self, device: Any) -> int:
-        wanted = getattr(self.measure, "lanes", _DEFAULT_LANES)
         size = sum(output.nbytes for output in self.outputs.values())
-        lanes = lanes_on(device, wanted, size + _LANE_WORKSPACE)
+        lanes = lanes_on(device, self._lanes_wanted(), size + _LANE_WORKSPACE)
         # A small design is still shared among cores, and not padded with wasted work.
         share = self.points // (1 if _backend.is_accelerator(device) else 8)
         return max(1, min(lanes, 1 << share.bit_length(), CHUNK_BYTES // size))

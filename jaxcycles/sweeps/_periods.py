@@ -10,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcycles.sweeps._extinction import falling_away
+from jaxcycles.sweeps._sharing import representatives
 from jaxcycles.sweeps._stepper import Stepper
 
 LONGEST_PERIOD = 9
 TAIL = 2 * LONGEST_PERIOD + 1
 """The latest years of a run that decide its period."""
+_RUNS_IN_A_BATCH = 128
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,8 @@ class Cycles(NamedTuple):
 
     Attributes:
         period: 0 where there is none.
-        states: log densities (runs, LONGEST_PERIOD, variables), padded in front with NaN. The last
-            goes with the run's last year.
+        states: log densities (runs, LONGEST_PERIOD, variables), whose last `period` are the cycle.
+            The very last goes with the run's last year.
         dying: the variables that die out on the cycle, which is that of the others.
         invaded: where the others have a cycle, but a variable that seemed to be dying grows on it.
     """
@@ -77,32 +79,59 @@ def find_cycles(
         np.zeros((count, size), bool),
         np.zeros(count, bool),
     )
-    open_ = ~np.isnan(tail[:, -1]).any(axis=1)
-    doubtful = np.flatnonzero((tail[:, -1] <= scarce).any(axis=1))
-    for period in range(1, min(LONGEST_PERIOD + 1, years)):
-        dying = np.zeros((count, size), bool) if fading is None else fading.copy()
-        dying[doubtful] |= falling_away(tail[doubtful], period, scarce[doubtful], stepper.is_map)
-        gap = _distance(tail[:, -1], tail[:, -1 - period], ~dying)
-        candidates = np.flatnonzero((gap < limits.repeats) & open_)
-        if not candidates.size:
-            continue
-        # A run that goes on gets another chance, so multiples of this period can wait.
-        open_[candidates] = last_call
-        ends, living = tail[candidates, -1], ~dying[candidates]
-        orbits, attracting = _refine(stepper, runs[candidates], ends, living, period, limits)
-        at_rest = ~attracting & (gap[candidates] < limits.at_rest)
-        orbits[at_rest] = tail[candidates[at_rest], -period:]
+    fading = np.zeros((count, size), bool) if fading is None else fading
+    open_, tried = np.flatnonzero(~np.isnan(tail[:, -1]).any(axis=1)), np.zeros(count, int)
+    while open_.size:
+        known = (x[open_] for x in (tail, tried, scarce, fading))
+        hint = _hints(*known, is_map=stepper.is_map, repeats=limits.repeats)
+        rows, (period, gap, dying) = open_[hint.period > 0], (x[hint.period > 0] for x in hint)
+        if not rows.size:
+            break
+        ends, living, chosen = tail[rows, -1], ~dying, runs[rows]
+        alike = stepper.families[chosen] * (LONGEST_PERIOD + 1) + period
+        few, each = representatives(alike, ends, limits.same_point / 2)
+        refined = _refine(stepper, chosen[few], ends[few], living[few], period[few], limits)
+        orbits, attracting = (x[each] for x in refined)
+        at_rest = ~attracting & (gap < limits.at_rest)
+        orbits[at_rest, -years:] = tail[rows[at_rest], -LONGEST_PERIOD:]
         found = attracting | at_rest
         # If all die out there is no cycle to invade, and their fall need not be steady.
-        invaded = found & living.any(axis=1) & (~living & (orbits[:, -1] > ends + 1e-5)).any(axis=1)
-        cycles.invaded[candidates[invaded]] = True
-        open_[candidates[found]] = False
-        found &= ~invaded
-        settled, orbits = candidates[found], orbits[found]
-        cycles.period[settled] = _least_period(orbits, living[found], limits.same_point)
-        cycles.states[settled, -period:] = orbits
-        cycles.dying[settled] = dying[settled]
+        invaded = found & living.any(axis=1) & (dying & (orbits[:, -1] > ends + 1e-5)).any(axis=1)
+        cycles.invaded[rows[invaded]] = True
+        good = found & ~invaded
+        least = _least_period(orbits[good], period[good], living[good], limits.same_point)
+        cycles.period[rows[good]] = least
+        cycles.states[rows[good]], cycles.dying[rows[good]] = orbits[good], dying[good]
+        # A run that goes on gets another chance, so multiples of its period can wait.
+        tried[rows], open_ = period, rows[~found & last_call]
     return cycles
+
+
+class _Hints(NamedTuple):
+    period: np.ndarray
+    gap: np.ndarray
+    dying: np.ndarray
+
+
+def _hints(
+    tail: np.ndarray,
+    tried: np.ndarray,
+    scarce: np.ndarray,
+    fading: np.ndarray,
+    *,
+    is_map: bool,
+    repeats: float,
+) -> _Hints:
+    """The least period, past those `tried`, after which each run nearly repeats, or else 0."""
+    hints = _Hints(np.zeros(len(tail), int), np.zeros(len(tail)), fading.copy())
+    doubtful = np.flatnonzero((tail[:, -1] <= scarce).any(axis=1))
+    for period in range(1, min(LONGEST_PERIOD + 1, tail.shape[1])):
+        dying = fading.copy()
+        dying[doubtful] |= falling_away(tail[doubtful], period, scarce[doubtful], is_map)
+        gap = _distance(tail[:, -1], tail[:, -1 - period], ~dying)
+        new = (gap < repeats) & (hints.period == 0) & (period > tried)
+        hints.period[new], hints.gap[new], hints.dying[new] = period, gap[new], dying[new]
+    return hints
 
 
 def _refine(
@@ -110,22 +139,23 @@ def _refine(
     runs: np.ndarray,
     starts: np.ndarray,
     living: np.ndarray,
-    period: int,
+    period: np.ndarray,
     limits: _Thresholds,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cycles near `starts`, and which of them were found, are near, and are stable."""
     count, size = starts.shape
     nudges = np.vstack([np.zeros(size), limits.nudge * np.eye(size)])
     states = starts.astype(float)
-    orbits = np.full((count, period, size), np.nan)
+    orbits = np.full((count, LONGEST_PERIOD, size), np.nan)
     attracting = np.zeros(count, bool)
     active = np.arange(count)
     # A stage that is empty in this year of the cycle has no log to correct.
     living = living & np.isfinite(starts)
     for _ in range(limits.iterations):
         nudged = (states[active, None] + nudges).reshape(-1, size)
-        paths = stepper.advance(runs[active].repeat(size + 1), nudged, period, limits.tolerance)
-        paths = paths.reshape(len(active), size + 1, period, size)
+        copies = active.repeat(size + 1)
+        paths = _turns(stepper, runs[copies], nudged, period[copies], limits.tolerance)
+        paths = paths.reshape(len(active), size + 1, LONGEST_PERIOD, size)
         ends, counts = paths[:, :, -1].astype(float), living[active]
         residual = np.where(counts, ends[:, 0] - states[active], 0)
         jacobian = (ends[:, 1:] - ends[:, :1]).transpose(0, 2, 1) / limits.nudge
@@ -147,12 +177,27 @@ def _refine(
     return orbits, attracting
 
 
-def _least_period(orbits: np.ndarray, living: np.ndarray, same_point: float) -> np.ndarray:
-    period = orbits.shape[1]
-    least = np.full(len(orbits), period)
-    for divisor in range(period // 2, 0, -1):
-        if period % divisor == 0:
-            least[_distance(orbits[:, -1], orbits[:, -1 - divisor], living) < same_point] = divisor
+def _turns(
+    stepper: Stepper, runs: np.ndarray, states: np.ndarray, period: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Each run through its own period, as the last of `LONGEST_PERIOD` years."""
+    paths = np.full((len(runs), LONGEST_PERIOD, states.shape[1]), np.nan)
+    # Periods that are too rare to fill a block go together.
+    batch = np.where(np.bincount(period)[period] < _RUNS_IN_A_BATCH, 0, period)
+    for rows in (np.flatnonzero(batch == each) for each in np.unique(batch)):
+        path = stepper.advance(runs[rows], states[rows], int(period[rows].max()), tolerance)
+        years = np.maximum(np.arange(-LONGEST_PERIOD, 0) + period[rows, None], 0)
+        paths[rows] = np.take_along_axis(path, years[..., None], axis=1)
+    return paths
+
+
+def _least_period(
+    orbits: np.ndarray, period: np.ndarray, living: np.ndarray, same_point: float
+) -> np.ndarray:
+    least = period.copy()
+    for divisor in range(LONGEST_PERIOD // 2, 0, -1):
+        closes = _distance(orbits[:, -1], orbits[:, -1 - divisor], living) < same_point
+        least[closes & (period % divisor == 0) & (divisor < period)] = divisor
     return least
 
 

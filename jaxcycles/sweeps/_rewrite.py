@@ -35,7 +35,7 @@ def vectorisable(function: Callable[..., Any]) -> Callable[..., Any]:
     return rewritten
 
 
-exp, log, cos = (vectorisable(function) for function in (jnp.exp, jnp.log, jnp.cos))
+exp, log, sin, cos = map(vectorisable, (jnp.exp, jnp.log, jnp.sin, jnp.cos))
 
 
 def _run(program: Any, arguments: Sequence[Any]) -> list[Any]:

@@ -43,6 +43,7 @@ def sensitivity(
     years: int | None = None,
     burn_in: int | None = None,
     start: Any = None,
+    covariates: Mapping[str, Any] | None = None,
     store: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     client: Any = None,
@@ -68,7 +69,7 @@ def sensitivity(
         replicates: runs to average at each point, for a noisy output.
         years, burn_in: years that the default measure counts (30), and discards first (5).
         start: the densities that the default measure starts from, if not the model's own.
-        store, overwrite, client, progress: as for `sweep`.
+        covariates, store, overwrite, client, progress: as for `sweep`.
     """
     check_single(model)
     for_design, for_runs = jax.random.split(check_key(key))
@@ -99,6 +100,7 @@ def sensitivity(
         measure,
         key=for_runs,
         replicates=replicates,
+        covariates=covariates,
         store=store,
         overwrite=overwrite,
         client=client,
@@ -139,6 +141,8 @@ def _outputs(runs: "xr.Dataset", measure: Any, notes: list[str]) -> dict[str, pd
         notes.append(f"{count:,} of {np.size(failed):,} runs failed.")
     outputs, arrays, incomplete = {}, [], defaultdict(list)
     for name, values in runs.drop_vars([DONE, "failed"], errors="ignore").items():
+        if values.dtype.kind in "OT":
+            continue
         if not set(values.dims) <= {"point", "replicate", "start"}:
             arrays.append(str(name))
             continue

@@ -14,16 +14,19 @@ from jax.random import fold_in
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxcycles._errors import InputError, check_count, unknown_name
+from jaxcycles.models._advance import check_bound
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._map import AbstractLaggedModel
 from jaxcycles.simulation._run import record_names
 from jaxcycles.sweeps._backend import keep
+from jaxcycles.sweeps._covariates import Series, in_year
 from jaxcycles.sweeps._engine import Engine
 from jaxcycles.sweeps._measures import Batch, FunctionEvaluator, point_key
-from jaxcycles.sweeps._noise import key_words, normal
-from jaxcycles.sweeps._rewrite import log, vectorisable
+from jaxcycles.sweeps._noise import key_words, normals
+from jaxcycles.sweeps._rewrite import exp, log, vectorisable
 from jaxcycles.sweeps._starts import first_state
 
+_MAP_LANES = 4096
 _FIRST_STRETCH = 4
 _SECONDS_IN_A_CALL = 0.5
 _FASTEST_GROWTH = 16
@@ -60,6 +63,7 @@ class Statistics(eqx.Module):
     burn_in: int = eqx.field(default=0, static=True, kw_only=True)
     name: str | None = eqx.field(default=None, static=True, kw_only=True)
     start: Any = eqx.field(default=None, kw_only=True)
+    _series: Series = eqx.field(default=None, kw_only=True, repr=False)
 
     lanes: ClassVar[int] = 1024
 
@@ -77,6 +81,13 @@ class StatisticsEvaluator(FunctionEvaluator):
     """`Statistics` in calls of under a second, so that a run of any length can be stopped."""
 
     measure: Statistics
+
+    @property
+    def revisions(self) -> dict[str, int]:
+        return {"draws": 1} if self.seed is not None and _is_plain_map(self.model) else {}
+
+    def _lanes_wanted(self) -> int:
+        return _MAP_LANES if _is_plain_map(self.model) else super()._lanes_wanted()
 
     def kernel_on(self, engine: Engine) -> Callable[[Batch], dict[str, Array]]:
         kernel = engine.bind(statistics_lanes, self.measure, self.model, self.seed)
@@ -135,17 +146,26 @@ def _go_on(
     first: Array | int,
     last: Array | int,
 ) -> _Run:
-    step, observe = _stepper(model, key), vectorisable(_observer(measure, model))
+    observe = vectorisable(_observer(measure, model))
 
-    def one_year(year: Array, run: _Run) -> _Run:
-        state = step(run.state, year)
-        totals = _add(run.totals, observe(state), year - measure.burn_in + 1)
+    def one_year(year: Array, carry: tuple[_Run, Any]) -> tuple[_Run, Any]:
+        (state, failed, totals), carried = carry
+        own = in_year(model, measure._series, year)
+        if carried is None:
+            state = own.step(state, key if key is None else fold_in(key, year))
+            value = observe(state)
+            logged = log(value)
+        else:
+            state, carried = _map_year(own, key, state, carried, year, first)
+            value, logged = carried[0][0], state[0]
+        totals = _add(totals, value, logged, year - measure.burn_in + 1)
         if measure.burn_in:
             # A loop of its own for the burn-in would compile the model twice.
             totals = jax.tree.map(partial(jnp.where, year < measure.burn_in), _no_totals(), totals)
-        return _Run(state, run.failed | model.failed(state), totals)
+        return _Run(state, failed | model.failed(state), totals), carried
 
-    return jax.lax.fori_loop(first, last, one_year, run)
+    carried = (exp(run.state), jnp.float32(0)) if _is_plain_map(model) else None
+    return jax.lax.fori_loop(first, last, one_year, (run, carried))[0]
 
 
 def _results(measure: Statistics, model: AbstractModel, run: _Run) -> dict[str, Array]:
@@ -176,9 +196,9 @@ def _observer(measure: Statistics, model: AbstractModel) -> Callable[[PyTree], A
     return observe
 
 
-def _add(totals: _Totals, value: Array, count: Array) -> _Totals:
+def _add(totals: _Totals, value: Array, logged: Array, count: Array) -> _Totals:
     # Welford's update, as a sum of squares would lose a small variance.
-    departure = keep(log(value) - totals.log_mean)
+    departure = keep(logged - totals.log_mean)
     weight = 1 / count.astype(value.dtype)
     return _Totals(
         totals.sum + value,
@@ -189,14 +209,33 @@ def _add(totals: _Totals, value: Array, count: Array) -> _Totals:
     )
 
 
-def _stepper(model: Any, key: PRNGKeyArray | None) -> Callable[[PyTree, Array], PyTree]:
-    """The model's step as a function of the state and the year."""
-    if isinstance(model, AbstractLaggedModel) and type(model).step is AbstractLaggedModel.step:
-        words = None if key is None else key_words(key)
+def _is_plain_map(model: Any) -> bool:
+    methods = ("step", "record", "_advance")
+    return isinstance(model, AbstractLaggedModel) and all(
+        getattr(type(model), name) is getattr(AbstractLaggedModel, name) for name in methods
+    )
 
-        @vectorisable
-        def advance(state: Array, shock: Array) -> Array:
-            return model._advance(state, shock, model.phase(jnp.exp(state)))
 
-        return lambda state, year: advance(state, 0.0 if words is None else normal(words, year))
-    return lambda state, year: model.step(state, key if key is None else fold_in(key, year))
+def _map_year(
+    model: Any, key: PRNGKeyArray | None, state: Array, carried: tuple, year: Array, first: Any
+) -> tuple[Array, tuple]:
+    """A plain map's `step`, which keeps its densities and a spare draw for the next year."""
+    densities, shock, spare = carried[0], carried[1], carried[1]
+    if key is not None:
+        even = year & 1 == 0
+
+        def draw() -> tuple[Array, Array]:
+            one, other = normals(key_words(key), year >> 1)
+            return jnp.where(even, one, other), other
+
+        shock, spare = jax.lax.cond(even | (year == first), draw, lambda: (shock, spare))
+
+    @vectorisable
+    def moments(densities: Array) -> tuple[Array, Array]:
+        return model.growth_moments(densities[: model.order], model.phase(densities))
+
+    check_bound(model)
+    mean, sd = moments(densities)
+    newest = keep(state[0] + mean + sd * shock.astype(state.dtype))
+    densities = jnp.concatenate([exp(newest)[None], densities[:-1]])
+    return jnp.concatenate([newest[None], state[:-1]]), (densities, spare)

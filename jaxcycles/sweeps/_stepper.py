@@ -18,7 +18,8 @@ from jaxcycles.sweeps._flow_kernel import flow_years
 from jaxcycles.sweeps._kernels import MOST_YEARS, Years, map_years, seasonal_highs
 
 MONTHS = 12
-_FLOW_LANES = 256
+_FEWEST_FLOW_LANES, _MOST_FLOW_LANES = 32, 256
+_RUNS_FOR_A_LANE = 32
 _MAP_LANES = 1024
 _DIFFRAX_LANES = 8
 
@@ -32,15 +33,23 @@ class Stepper:
     """The year maps of a chunk's runs, each of which has its own parameter `values`.
 
     Attributes:
+        families: a number for each run, in rising order. Runs with the same have the same values.
         per_year: the samples that a year usually gives: 1 if the model has no state within it.
     """
 
     def __init__(
-        self, model: AbstractDensityModel, values: dict[str, np.ndarray], runs: int, engine: Engine
+        self,
+        model: AbstractDensityModel,
+        values: dict[str, np.ndarray],
+        families: np.ndarray,
+        engine: Engine,
+        runs_in_sweep: int | None = None,
     ) -> None:
-        self._model, self._values, self._engine = model, values, engine
+        self.families = families
+        self._flow_lanes = _flow_lanes(runs_in_sweep or len(families))
+        self.model, self._values, self._engine = model, values, engine
         self._kernels: dict[tuple, Callable[..., Years]] = {}
-        self._steps_a_year = np.zeros(runs)
+        self._steps_a_year = np.zeros(len(families))
         # A flow with a step of its own is not solved behind its author's back.
         self._solves = isinstance(model, AbstractFlow) and not own_step(model)
         has_seasons = type(model).record_year is not AbstractModel.record_year
@@ -79,7 +88,7 @@ class Stepper:
         if not self._solves:
             width = lanes(max(8, _MAP_LANES // states.shape[1]))
             return self._by_step(work, runs, states, per_year, width)
-        result = self._by_lanes(work, runs, states, tolerance, per_year, lanes(_FLOW_LANES))
+        result = self._by_lanes(work, runs, states, tolerance, per_year, lanes(self._flow_lanes))
         gave_up = np.flatnonzero(np.isnan(result[0][:, -1]).any(axis=1))
         if gave_up.size:
             width = lanes(_DIFFRAX_LANES)
@@ -89,15 +98,19 @@ class Stepper:
 
     def refilled(self, runs: np.ndarray, states: np.ndarray) -> np.ndarray:
         """The variables that are empty in `states`, but present for a season of the next years."""
-        empty, model = np.isneginf(states), self._model
+        empty, model = np.isneginf(states), self.model
         some = np.flatnonzero(empty.any(axis=1))
         if not (some.size and self._solves and defines(model, "after_break")):
             return np.zeros_like(empty)
-        kernel = self._engine.bind(seasonal_highs, model)
-        inputs = (self._values_of(runs[some]), states[some].astype(self.dtype))
-        lanes = lanes_on(self._engine.device, _FLOW_LANES, 2**12)
-        empty[some] &= np.isfinite(self._engine.map(lambda x: kernel(*x), inputs, lanes))
+        empty[some] &= np.isfinite(self.apply(seasonal_highs, runs[some], states[some]))
         return empty
+
+    def apply(self, kernel: Callable[..., Array], runs: np.ndarray, states: np.ndarray) -> Any:
+        """`kernel(model, values, states)` for some runs."""
+        bound = self._engine.bind(kernel, self.model)
+        lanes = lanes_on(self._engine.device, _FEWEST_FLOW_LANES, 2**12)
+        inputs = (self._values_of(runs), states.astype(self.dtype))
+        return self._engine.map(lambda x: bound(*x), inputs, lanes)
 
     def _by_step(
         self, work: Work, runs: np.ndarray, states: np.ndarray, per_year: int, lanes: int
@@ -141,8 +154,14 @@ class Stepper:
 
     def _kernel(self, kernel: Callable[..., Years], per_year: int) -> Callable[..., Years]:
         if (kernel, per_year) not in self._kernels:
-            self._kernels[kernel, per_year] = self._engine.bind(kernel, self._model, per_year)
+            self._kernels[kernel, per_year] = self._engine.bind(kernel, self.model, per_year)
         return self._kernels[kernel, per_year]
 
     def _values_of(self, runs: np.ndarray) -> dict[str, np.ndarray]:
         return {name: values[runs] for name, values in self._values.items()}
+
+
+def _flow_lanes(runs_in_sweep: int) -> int:
+    """Wide blocks cost less for each run, but a small sweep's few long runs would not fill them."""
+    lanes = 1 << (runs_in_sweep // _RUNS_FOR_A_LANE).bit_length()
+    return min(max(lanes, _FEWEST_FLOW_LANES), _MOST_FLOW_LANES)

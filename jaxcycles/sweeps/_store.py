@@ -252,7 +252,7 @@ def _create(
             name,
             shape=(*plan.shape, *output.sizes.values()),
             chunks=(*chunk_shape, *(max(1, size) for size in output.sizes.values())),
-            dtype=output.dtype,
+            dtype=str if output.dtype == object else output.dtype,
             compressors=ZstdCodec(checksum=True),
             fill_value=_unfinished(output.dtype),
             dimension_names=(*plan.sizes, *output.sizes),
@@ -277,4 +277,6 @@ def _unfinished(dtype: np.dtype) -> Any:
             return np.iinfo(dtype).max
         case "b":
             return False
+        case "O":
+            return ""
     return np.nan

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, nullcontext
 from functools import partial
 from pathlib import Path
@@ -19,6 +19,7 @@ from jaxcycles._keys import check_key
 from jaxcycles.models._base import AbstractModel, check_single, noisiest
 from jaxcycles.simulation._simulate import require_key
 from jaxcycles.sweeps._attractors import AttractorEvaluator, Attractors
+from jaxcycles.sweeps._covariates import in_year, supplied
 from jaxcycles.sweeps._cycle_outputs import CycleOutputs
 from jaxcycles.sweeps._designs import Design
 from jaxcycles.sweeps._measures import AbstractEvaluator, Batch, FunctionEvaluator
@@ -43,6 +44,7 @@ def sweep(
     *,
     key: PRNGKeyArray | None = None,
     replicates: int | None = None,
+    covariates: Mapping[str, Any] | None = None,
     store: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     client: Any = None,
@@ -60,6 +62,7 @@ def sweep(
         measure: a built-in measure, or a JAX function of (model, key) that returns named arrays.
         key: the source of all randomness. Each point gets its own key from it.
         replicates: independent repeats of each point.
+        covariates: for each that the model reads, one number. `Statistics` takes a value a year.
         store: a Zarr folder that takes each chunk as it finishes. If the sweep is stopped, the
             same call does the rest. A large result is then returned unread.
         overwrite: replace the sweep that `store` holds, where it would be continued or refused.
@@ -74,6 +77,7 @@ def sweep(
         replicates = check_count("replicates", replicates, maximum=_MOST_POINTS)
     if len(design) > _MOST_POINTS:
         raise InputError(f"A sweep takes at most {_MOST_POINTS:,} points. Split the design.")
+    model, measure = supplied(model, measure, covariates)
     seed = None if key is None else _seed(key)
     evaluator = _evaluator(model, design, measure, seed, len(design) * (replicates or 1))
     program = trace_program(model, measure, key is not None)
@@ -141,7 +145,7 @@ def _evaluator(
         (model, measure),
     )
     if isinstance(measure, Attractors):
-        return AttractorEvaluator(measure, model, design, seed)
+        return AttractorEvaluator(measure, model, design, seed, points)
     model.replace(**design.values)
     if seed is None:
         require_key(noisiest(model, design.values), None)
@@ -149,5 +153,5 @@ def _evaluator(
     evaluator = StatisticsEvaluator if in_stretches else FunctionEvaluator
     checked = evaluator(measure, model, seed, points)
     if isinstance(measure, Statistics | CycleOutputs) and measure.start is None:
-        warn_of_synchrony(model, design.values)
+        warn_of_synchrony(in_year(model, measure._series, 0), design.values)
     return checked

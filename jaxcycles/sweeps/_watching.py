@@ -47,9 +47,14 @@ class Watched(NamedTuple):
 
 
 def watch(
-    stepper: Stepper, runs: np.ndarray, states: np.ndarray, years: int, tolerance: float
+    stepper: Stepper,
+    runs: np.ndarray,
+    states: np.ndarray,
+    years: int,
+    tolerance: float,
+    last: int = TAIL,
 ) -> tuple[np.ndarray, Watched]:
-    """The runs' last years, and their statistics over `years` more."""
+    """The runs' `last` years, and their statistics over `years` more."""
     per_year = stepper.per_year
     stretches = 2 * math.ceil(years / (2 * MOST_YEARS))
 
@@ -61,17 +66,17 @@ def watch(
             moved = move(states, length)
             states = moved.path[length - 1].T
             totals = _add_stretch((moved.path, totals), length, 2 * index < stretches)
-            tail = [*tail[-1:], moved.path[max(0, length - TAIL) : length]]
+            tail = [*tail[-1 - last // length :], moved.path[max(0, length - last) : length]]
             if index >= stretches - _SPECTRUM_STRETCHES:
                 samples.append(_samples(moved, length, per_year))
         xp = states.__array_namespace__()
         peak = Peak(*peak_of_runs(xp.concatenate(samples), per_year), _turns(moved, length))
         mean, amplitude, highs = _finish(totals, years)
-        return xp.concatenate(tail)[-TAIL:].transpose(2, 0, 1), Watched(
+        return xp.concatenate(tail)[-last:].transpose(2, 0, 1), Watched(
             mean, amplitude, peak, highs
         )
 
-    size = 32 * per_year * min(years, _SPECTRUM_STRETCHES * MOST_YEARS)
+    size = 32 * per_year * min(years, _SPECTRUM_STRETCHES * MOST_YEARS) + 16 * last * states[0].size
     return stepper.carry_out(work, runs, states, tolerance, per_year, size)
 
 

@@ -58,7 +58,7 @@ def test_the_lanes_follow_diffrax_from_stiff_starts(tolerance, error):
     rng = np.random.default_rng(0)
     values = {"l": rng.uniform(0, 5, 64), "g": rng.uniform(0, 1, 64)}
     starts = np.column_stack([10 ** rng.uniform(-4, 0, 64), rng.uniform(0.01, 1, 64)])
-    stepper = Stepper(TAYLOR, values, 64, Engine(jax.devices()[0], x64=True))
+    stepper = Stepper(TAYLOR, values, np.arange(64), Engine(jax.devices()[0], x64=True))
     path = stepper.advance(np.arange(64), np.log(starts), 2, tolerance)
     exact = jc.simulate(TAYLOR.replace(**values), 2, start=starts)
     np.testing.assert_allclose(np.exp(path[..., 0]), exact["prey"], rtol=error)

@@ -73,6 +73,7 @@ def test_the_unrolled_cipher_is_jaxs_threefry():
 
 @tracing_with_tricks()
 def test_the_draws_are_independent_standard_normals():
-    draws = np.asarray(_noise.normal(_noise.key_words(jax.random.key(0)), jnp.arange(200_000)))
+    pairs = _noise.normals(_noise.key_words(jax.random.key(0)), jnp.arange(100_000))
+    draws = np.column_stack(pairs).ravel()
     assert stats.kstest(draws, "norm").pvalue > 0.001
     assert abs(np.corrcoef(draws[1:], draws[:-1])[0, 1]) < 4 / np.sqrt(len(draws))

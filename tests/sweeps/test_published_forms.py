@@ -110,6 +110,77 @@ def test_covariates_are_refused_by_name_unless_a_measure_supplies_them():
             call()
 
 
+def test_a_series_drives_the_years_that_it_does_in_simulate(tmp_path):
+    snow, r = np.random.default_rng(0).normal(0, 0.3, 40), np.array([0.5, 1.5])
+    path = [np.full(2, 0.5)]
+    for depth in snow[:35]:
+        path.append(path[-1] * np.exp(r * (1 - path[-1]) - depth))
+    options = {"covariates": {"snow": snow}, "key": KEY, "progress": False}
+    arguments = (Snowy(), jc.grid(r=r), jc.Statistics(30, burn_in=5))
+    result = jc.sweep(*arguments, store=tmp_path / "snow.zarr", **options)
+    np.testing.assert_allclose(result["mean"], np.mean(path[6:], axis=0), rtol=1e-10)
+    np.testing.assert_allclose(result["final"], path[-1], rtol=1e-10)
+    runs = jc.sensitivity(Snowy(), vary={"r": r}, trajectories=8, **options).runs
+    for at, expected in zip(r, np.mean(path[6:], axis=0), strict=True):
+        assert runs["mean"][runs["r"] == at][0] == pytest.approx(expected)
+    for series, message in (
+        (snow[::-1], "holds a different sweep"),
+        (snow[:34], "has 34 values, but 30 years and a burn-in of 5 need 35"),
+    ):
+        with pytest.raises(jc.InputError, match=message):
+            jc.sweep(*arguments, covariates={"snow": series}, key=KEY, store=tmp_path / "snow.zarr")
+
+
+def test_attractors_take_a_constant_covariate_and_refuse_a_series():
+    result = jc.basins(Snowy(), jc.grid(density=[0.1, 2]), covariates={"snow": 0.2}, progress=False)
+    np.testing.assert_allclose(result["mean"], 0.8)
+    with pytest.raises(jc.InputError, match="give each covariate one number"):
+        jc.basins(Snowy(), jc.grid(density=[1]), covariates={"snow": np.arange(2000)})
+
+
+class OrnsteinUhlenbeck(AbstractFlow):
+    pull: Scalar = parameter(2.0)
+    noise: Scalar = parameter(0.0)
+
+    def derivative(self, t, densities):
+        return -self.pull * densities * jnp.log(densities)
+
+    def log_noise(self, t, densities):
+        return [self.noise]
+
+
+def test_a_noisy_flow_has_its_stationary_law_and_no_attractors():
+    design = jc.grid(noise=[0, 0.5, 1])
+    measure = jc.Statistics(200, burn_in=10)
+    result = jc.sweep(OrnsteinUhlenbeck(), design, measure, key=KEY, replicates=50, progress=False)
+    variance = np.array([0, 0.5, 1]) ** 2 / 4
+    spread = result["s_index"].mean("replicate") * np.log(10)
+    np.testing.assert_allclose(spread, np.sqrt(variance), rtol=0.025, atol=1e-8)
+    np.testing.assert_allclose(result["mean"].mean("replicate"), np.exp(variance / 2), rtol=0.02)
+    with pytest.raises(jc.InputError, match="has noise"):
+        sweep(OrnsteinUhlenbeck(), design, jc.Attractors())
+
+
+class Blowflies(jc.models.AbstractDelayEquation):
+    variables = ("adults",)
+    eggs: Scalar = parameter(20.0)
+    tau: Scalar = parameter(2.0)
+
+    def derivative(self, t, densities, delayed):
+        return self.eggs * delayed * jnp.exp(-delayed) - densities
+
+
+@pytest.mark.slow
+def test_a_users_delay_equation_cycles_past_its_hopf_point():
+    # With b = ln(eggs) - 1 = 2 and w = sqrt(b^2 - 1), it lies at tau = arccos(-1 / b) / w.
+    tau = np.arccos(-0.5) / np.sqrt(3) * np.array([0.8, 1.01])
+    model = Blowflies(eggs=np.exp(3), nodes=12, tolerance=1e-7)
+    result = sweep(model, jc.grid(tau=tau, adults=[2]), jc.Attractors(1, 300)).squeeze()
+    assert result["period"].values.tolist() == [1, 0]
+    assert result["mean"][0] == pytest.approx(3)
+    assert result["dominant_period"][1] == pytest.approx(2 * np.pi / np.sqrt(3), rel=0.015)
+
+
 def test_the_period_of_a_delay_equation_may_be_under_a_year():
     # Just past r tau = pi / 2 the period is 4 tau.
     tau = np.array([0.2, 0.33])
