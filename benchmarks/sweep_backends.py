@@ -4,6 +4,7 @@ The baselines solve on logs, to a relative error in density of 1e-6 a step, on e
 spared the classification of their runs, which jaxcycles' time includes.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -15,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from harness import cores
-from sweep_workloads import Workload
+from sweep_workloads import POINTS, Workload
 
 import jaxcycles as jc
 from jaxcycles.sweeps._engine import Engine
@@ -41,29 +42,39 @@ def on_every_core(work: Callable[[np.ndarray], Any], runs: np.ndarray, block: in
 
 def with_jaxcycles(workload: Workload, early_stop: bool = True) -> Solver:
     def solve(runs: np.ndarray, years: int) -> np.ndarray:
-        design = jc.points(**dict(zip([*workload.axes, "prey", "predator"], runs.T, strict=True)))
-        measure = jc.Attractors([[0.5, 0.5]], years, early_stop=early_stop)
-        result = jc.sweep(workload.model, design, measure, progress=False)
-        solve.periods = result["period"].values[:, 0]
-        return np.log(result["state"].values[:, 0])
+        """As a user sweeps: the points of the runs, each with its share of random starts."""
+        points, starts = np.unique(runs[:, :2], axis=0), max(1, round(len(runs) / POINTS))
+        if len(runs) < POINTS:
+            points = runs[:, :2]
+        design = jc.points(**dict(zip(workload.axes, points.T, strict=True)))
+        measure = jc.Attractors(starts, years, early_stop=early_stop)
+        result = jc.sweep(workload.model, design, measure, key=jax.random.key(0), progress=False)
+        return result["state"].values
 
     def ends(runs: np.ndarray, years: int) -> np.ndarray:
         """The solver's own last state. A sweep reports the cycle that a run is bound for."""
         engine = Engine(jax.devices()[0], jax.config.jax_enable_x64)
         values = dict(zip(workload.axes, runs.T, strict=False))
-        stepper = Stepper(workload.model, values, len(runs), engine)
+        stepper = Stepper(workload.model, values, np.arange(len(runs)), engine)
         return stepper.advance(np.arange(len(runs)), np.log(runs[:, 2:]), years, TOLERANCE)[:, -1]
 
     solve.ends = ends
     return solve
 
 
-def with_diffrax(workload: Workload, tolerance: float = TOLERANCE) -> Solver:
+def with_diffrax(workload: Workload, tolerance: float = TOLERANCE, most_years: int = 20) -> Solver:
+    breaks = len(workload.model.break_times()) > 0
+
     def field(t: jax.Array, logs: jax.Array, model: Any) -> jax.Array:
         densities = jnp.exp(logs)
-        return jnp.stack(model.derivative(t, densities)) / densities
+        return jnp.stack(model.derivative(t % 1 if breaks else t, densities)) / densities
 
     def one_run(run: jax.Array, years: int) -> jax.Array:
+        model = workload.model.replace(**dict(zip(workload.axes, run[:2], strict=True)))
+        controller: Any = diffrax.PIDController(rtol=0.0, atol=tolerance)
+        if breaks:
+            jumps = jnp.arange(most_years)[:, None] + jnp.array(model.break_times())
+            controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps.ravel())
         return diffrax.diffeqsolve(
             diffrax.ODETerm(field),
             diffrax.Tsit5(),
@@ -71,8 +82,8 @@ def with_diffrax(workload: Workload, tolerance: float = TOLERANCE) -> Solver:
             years,
             0.01,
             jnp.log(run[2:]),
-            workload.model.replace(**dict(zip(workload.axes, run[:2], strict=True))),
-            stepsize_controller=diffrax.PIDController(rtol=0.0, atol=tolerance),
+            model,
+            stepsize_controller=controller,
             adjoint=diffrax.ForwardMode(),
             max_steps=None,
             throw=False,
@@ -83,12 +94,36 @@ def with_diffrax(workload: Workload, tolerance: float = TOLERANCE) -> Solver:
     return lambda runs, years: on_every_core(lambda x: batched(x, years), runs, DIFFRAX_BLOCK)
 
 
+def with_heyoka(workload: Workload) -> Solver:
+    """Taylor's method in SIMD batches."""
+    import heyoka as hy
+
+    u, v = hy.make_vars("u", "v")
+    p, q = hy.par[0], hy.par[1]
+    season = workload.forcing(hy.sin(2 * math.pi * hy.time), p, q)
+    system = list(zip((u, v), workload.rates(season, hy.exp(u), hy.exp(v), p, q), strict=True))
+    width = 2 * hy.recommended_simd_size()
+    options = {"tol": TOLERANCE, "fast_math": True}
+    template = hy.taylor_adaptive_batch(system, np.zeros((2, width)), **options)
+
+    def block(runs: np.ndarray, years: int) -> np.ndarray:
+        solver, ends = copy.deepcopy(template), []
+        for batch in np.resize(runs, (math.ceil(len(runs) / width), width, runs.shape[1])):
+            solver.set_time(0.0)
+            solver.pars[:], solver.state[:] = batch[:, :2].T, np.log(batch[:, 2:].T)
+            solver.propagate_until(float(years))
+            ends.append(solver.state.T.copy())
+        return np.concatenate(ends)[: len(runs)]
+
+    return lambda runs, years: on_every_core(lambda part: block(part, years), runs, 16 * width)
+
+
 def with_scipy(workload: Workload) -> Solver:
     from scipy.integrate import odeint
 
     def field(logs: np.ndarray, t: float, p: float, q: float) -> tuple[float, float]:
         x, y = math.exp(logs[0]), math.exp(logs[1])
-        return workload.rates(workload.forcing(t, p, q), x, y, p, q)
+        return workload.rates(workload.forcing(math.sin(math.tau * t), p, q), x, y, p, q)
 
     def one_run(run: np.ndarray, years: int) -> np.ndarray:
         settings = {"rtol": 1e-13, "atol": TOLERANCE, "mxstep": 10**6}
@@ -104,13 +139,13 @@ def with_numpy(workload: Workload) -> Solver:
         p, q = runs[:, :2].T.copy()
         logs, t, h = np.log(runs[:, 2:].T), np.zeros(len(runs)), np.full(len(runs), 0.01)
         k = np.zeros((7, *logs.shape))
-        k[0] = workload.rates(workload.forcing(t, p, q), *np.exp(logs), p, q)
+        k[0] = workload.rates(workload.forcing(0.0, p, q), *np.exp(logs), p, q)
         while (t < years).any():
             h = np.minimum(h, years - t)
             for stage, node in enumerate(NODES):
                 trial = logs + h * np.tensordot(WEIGHTS[stage, : stage + 1], k[: stage + 1], 1)
                 if stage < 5:
-                    season = workload.forcing(t + node * h, p, q)
+                    season = workload.forcing(np.sin(math.tau * (t + node * h)), p, q)
                 k[stage + 1] = workload.rates(season, *np.exp(trial), p, q)
             error = np.hypot(*(h * np.tensordot(ERROR_WEIGHTS, k, 1))) / (2**0.5 * TOLERANCE)
             good = error <= 1
@@ -146,7 +181,8 @@ def with_numba(workload: Workload, early_stop: bool = False) -> Solver:
                             a += step * WEIGHTS[stage, j] * k[j, 0]
                             b += step * WEIGHTS[stage, j] * k[j, 1]
                         if stage < 5:
-                            season = forcing(t + NODES[stage] * step, p, q)
+                            wave = math.sin(2 * math.pi * (t + NODES[stage] * step))
+                            season = forcing(wave, p, q)
                         slopes = rates(season, math.exp(a), math.exp(b), p, q)
                         k[stage + 1, 0], k[stage + 1, 1] = slopes
                     du = dv = 0.0

@@ -1,10 +1,11 @@
 """Sweeps of a flow by every backend: compile time, run time, error, memory and growth.
 
-    python benchmarks/sweep_flows.py [--workload taylor] [--budget SECONDS]
+    python benchmarks/sweep_flows.py [--workload taylor] [--backend Diffrax] [--all]
 
 The full workload is 21 x 21 points, 50 starts and 2,000 years. Each backend has a process to
 itself, and does 1%, 10% and 100% of the runs, spread over the whole grid, for as long as it can
-within the budget. Its time for the full workload is then scaled from its largest size.
+within the budget. Its time for the full workload is then scaled from its largest size. On a
+machine with a GPU, that gets a row too.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from typing import Any
 
 import numpy as np
 from harness import RESULTS, cores, peak_megabytes, save, timed
+from sweep_workloads import FULL_SIZE, WORKLOADS, YEARS
 
 # For each: its function in sweep_backends, that function's options, and its environment.
 BACKENDS: dict[str, tuple[str, dict[str, Any], dict[str, str]]] = {
@@ -24,34 +26,40 @@ BACKENDS: dict[str, tuple[str, dict[str, Any], dict[str, str]]] = {
     "jaxcycles, no early stop": ("with_jaxcycles", {"early_stop": False}, {}),
     "jaxcycles, float32": ("with_jaxcycles", {}, {"JAX_ENABLE_X64": "0"}),
     "jaxcycles, GPU": ("with_jaxcycles", {}, {"JAX_PLATFORMS": ""}),
-    "Diffrax": ("with_diffrax", {}, {}),
+    "Diffrax": ("with_diffrax", {"most_years": 400}, {}),
     "Numba": ("with_numba", {}, {}),
     "Numba, early stop": ("with_numba", {"early_stop": True}, {}),
+    "heyoka": ("with_heyoka", {}, {}),
     "NumPy": ("with_numpy", {}, {}),
     "SciPy": ("with_scipy", {}, {}),
 }
-# These hold Python's lock, so they run on one core and are credited with perfect scaling. They are
-# too slow for all the years, and are scaled from this many.
-SERIAL_YEARS = {"NumPy": 50, "SciPy": 50}
+USUAL = ["jaxcycles", "jaxcycles, GPU", "Diffrax", "Numba, early stop", "heyoka"]
+# These never stop early, so their time is scaled from fewer years.
+FEWER_YEARS = {"Diffrax": 400, "Numba": 400, "heyoka": 400, "NumPy": 50, "SciPy": 50}
+# These hold Python's lock, so they run on one core and are credited with perfect scaling.
+SERIAL = ("NumPy", "SciPy")
+NEEDS = {"with_numba": "numba", "with_heyoka": "heyoka"}
 CHECKED_RUNS, CHECKED_YEARS = 220, 20
 
 
 def measure(workload_name: str, backend: str, budget: float) -> dict[str, Any]:
     import sweep_backends
-    from sweep_workloads import FULL_SIZE, WORKLOADS, YEARS
 
     workload, (function, options, _) = WORKLOADS[workload_name], BACKENDS[backend]
     solve = getattr(sweep_backends, function)(workload, **options)
     checked = workload.runs(CHECKED_RUNS)
     first = timed(lambda: solve(checked, CHECKED_YEARS))[0]
     compiling = max(0.0, first - timed(lambda: solve(checked, CHECKED_YEARS))[0])
-    years = SERIAL_YEARS.get(backend, YEARS)
-    credit = YEARS / years / (cores() if backend in SERIAL_YEARS else 1)
+    years = FEWER_YEARS.get(backend, YEARS)
+    credit = YEARS / years / (cores() if backend in SERIAL else 1)
     seconds: dict[int, float] = {}
     for size in (FULL_SIZE // 100, FULL_SIZE // 10, FULL_SIZE):
         runs = workload.runs(size)
-        if backend == "Diffrax":
-            solve(runs, 1)  # its blocks have a new shape
+        # A new size may need new kernels.
+        if function == "with_jaxcycles":
+            solve(runs, CHECKED_YEARS)
+        elif function == "with_diffrax":
+            solve(runs, 1)
         taken = timed(lambda runs=runs: solve(runs, years))[0]
         seconds[size] = taken * credit
         if (4 if function == "with_jaxcycles" else 8) * taken > budget:
@@ -62,26 +70,25 @@ def measure(workload_name: str, backend: str, budget: float) -> dict[str, Any]:
         "full_seconds": seconds[size] * FULL_SIZE / size,
         "peak_megabytes": peak_megabytes(),
         "ends": getattr(solve, "ends", solve)(checked, CHECKED_YEARS).tolist(),
-        "periods": getattr(solve, "periods", np.zeros(0)).tolist(),
     }
 
 
 def compare(workload_name: str, budget: float, only: list[str]) -> dict[str, Any]:
     import jax
     from sweep_backends import with_diffrax
-    from sweep_workloads import WORKLOADS
 
     workload = WORKLOADS[workload_name]
     tight = with_diffrax(workload, 1e-12)(workload.runs(CHECKED_RUNS), CHECKED_YEARS)
     results: dict[str, Any] = {}
     for backend, (function, _, settings) in BACKENDS.items():
-        if only and backend not in only:
+        by_hand = function not in ("with_jaxcycles", "with_diffrax")
+        if backend not in only or (by_hand and workload.rates is None):
             continue
         if "GPU" in backend and jax.default_backend() == "cpu":
             print("JAX sees no GPU, so that row is left out.")
             continue
-        if function == "with_numba" and not importlib.util.find_spec("numba"):
-            print("Numba is not installed, so its row is left out.")
+        if function in NEEDS and not importlib.util.find_spec(NEEDS[function]):
+            print(f"{NEEDS[function]} is not installed, so its row is left out.")
             continue
         defaults = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "0"}
         command = [sys.executable, __file__, "--workload", workload_name, "--budget", str(budget)]
@@ -100,11 +107,6 @@ def compare(workload_name: str, budget: float, only: list[str]) -> dict[str, Any
             f"error {row['median_error']:.0e} (90%: {row['error_90']:.0e})",
             flush=True,
         )
-    standard = next(iter(results.values())).pop("periods")
-    for backend, row in results.items():
-        if len(periods := row.pop("periods", [])) == len(standard) > 0:
-            row["same_period"] = np.mean(np.equal(periods, standard))
-            print(f"{backend}: the same period in {row['same_period']:.2%} of runs")
     return results
 
 
@@ -127,9 +129,10 @@ def draw(results: dict[str, Any]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workload", choices=["taylor", "rosenzweig"], action="append")
+    parser.add_argument("--workload", choices=WORKLOADS, action="append")
     parser.add_argument("--backend", choices=BACKENDS, action="append", default=[])
-    parser.add_argument("--budget", type=float, default=120, help="seconds for one measurement")
+    parser.add_argument("--all", action="store_true", help="every backend")
+    parser.add_argument("--budget", type=float, default=40, help="seconds for one measurement")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.child:
@@ -137,9 +140,10 @@ def main() -> None:
         return
     # This process must leave a GPU's memory to its children.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    workloads = given.workload or ["taylor", "rosenzweig"]
-    results = {name: compare(name, given.budget, given.backend) for name in workloads}
-    save("sweep_flows", results)
+    workloads = given.workload or ["taylor"]
+    backends = list(BACKENDS) if given.all else given.backend or USUAL
+    results = {name: compare(name, given.budget, backends) for name in workloads}
+    save(f"sweep_flows_{'_'.join(workloads)}", results)
     draw(results)
 
 
