@@ -86,7 +86,7 @@ def sensitivity(
             centred=centred,
             samples=samples,
             replicates=replicates,
-            covariates=covariates and _read_covariates(covariates, chosen),
+            covariates=_read_covariates(covariates, chosen) if covariates else None,
             store=store,
             overwrite=overwrite,
             client=client,

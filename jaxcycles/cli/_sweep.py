@@ -101,7 +101,7 @@ def sweep(
             load_measure(measure or _default_measure(chosen, design), **options),
             key=key_from(seed),
             replicates=replicates,
-            covariates=covariates and _read_covariates(covariates, chosen),
+            covariates=_read_covariates(covariates, chosen) if covariates else None,
             store=store,
             overwrite=overwrite,
             client=client,

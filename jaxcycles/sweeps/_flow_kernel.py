@@ -94,7 +94,7 @@ def flow_years(
     def attempt(now: _Lanes, _: None) -> tuple[_Lanes, Array]:
         return _attempt(equations, now, tolerance, per_year)
 
-    def burst(carry: tuple[_Lanes, Array, Years]) -> tuple[_Lanes, Array, Years]:
+    def burst(carry: tuple) -> tuple[_Lanes, Array, Years]:
         before, steps_this_year, (path, samples, _, steps) = carry
         running = unfinished(before, steps_this_year)
         now, passed = jax.lax.scan(attempt, before, length=_BURST)
@@ -218,7 +218,8 @@ def _samples_until(time: Array, per_year: int) -> Array:
 def _running_count(marks: Array) -> Array:
     """A cumulative sum down a few rows, which is slow on a CPU as `cumsum`."""
     rows = jnp.arange(len(marks))[:, None]
-    return sum(((rows >= row) & mark).astype(jnp.int32) for row, mark in enumerate(marks))
+    ones = (((rows >= row) & mark).astype(jnp.int32) for row, mark in enumerate(marks))
+    return sum(ones, jnp.int32(0))
 
 
 def _where(condition: Array, chosen: list[Array], otherwise: list[Array]) -> list[Array]:

@@ -70,7 +70,8 @@ def watch(
             if index >= stretches - _SPECTRUM_STRETCHES:
                 samples.append(_samples(moved, length, per_year))
         xp = states.__array_namespace__()
-        peak = Peak(*peak_of_runs(xp.concatenate(samples), per_year), _turns(moved, length))
+        period, share = peak_of_runs(xp.concatenate(samples), per_year)
+        peak = Peak(period, share, _turns(moved, length))
         mean, amplitude, highs = _finish(totals, years)
         return xp.concatenate(tail)[-last:].transpose(2, 0, 1), Watched(
             mean, amplitude, peak, highs
@@ -109,7 +110,7 @@ def _unaliased(
     tolerance: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """`peak`, taken again from finer samples of the runs that turn too often for those it had."""
-    (period, share, turns), per_year = (x.astype(float) for x in peak), stepper.per_year
+    (period, share, turns), per_year = (np.array(x, float) for x in peak), stepper.per_year
     fast = np.arange(len(runs))
     while (fast := fast[_SAMPLES_IN_A_TURN * turns[fast] > per_year]).size:
         per_year *= _FINER
@@ -135,8 +136,8 @@ def _sampled_peak(
 ) -> Peak:
     def work(move: Move, states: Array) -> tuple[Array, Peak]:
         moved = move(states, years)
-        peak = Peak(*find(_samples(moved, years, per_year), per_year), _turns(moved, years))
-        return moved.path[years - 1].T[:, None], peak
+        period, share = find(_samples(moved, years, per_year), per_year)
+        return moved.path[years - 1].T[:, None], Peak(period, share, _turns(moved, years))
 
     size = 32 * per_year * MOST_YEARS
     return stepper.carry_out(work, runs, states, tolerance, per_year, size)[1]
@@ -146,7 +147,7 @@ def _samples(moved: Years, years: int, per_year: int) -> Array:
     return moved.path[:years, 0] if moved.samples is None else moved.samples[: years * per_year]
 
 
-def _turns(moved: Years, years: int) -> Array:
+def _turns(moved: Years, years: int) -> Any:
     return np.zeros(moved.path.shape[-1]) if moved.peaks is None else moved.peaks / years
 
 
