@@ -23,8 +23,7 @@ from harness import save, timed
 from scipy.optimize import least_squares
 
 import jaxcycles as jc
-from jaxcycles.fitting._projection import generator
-from jaxcycles.fitting._resampling import residual
+from jaxcycles.problems._running import generator
 
 R_SCRIPT = """
 given <- commandArgs(TRUE)
@@ -86,8 +85,9 @@ def main() -> None:
     first_refits, _ = timed(lambda: jc.bootstrap(fit, count, key=key))
     ours, refits = timed(lambda: jc.bootstrap(fit, count, key=key), repeats=10)
 
-    density, start = fit.residuals["density"].to_numpy(), fit._values[:3]
-    growth = residual(fit._problem, fit, count, generator(key)).growth[:, : fit.n]
+    density, start = fit.residuals["density"].to_numpy(), fit._found.values[:3]
+    data = fit._engine.resample(fit._problem, fit._found, "residual", count, generator(key))
+    growth = data.growth[:, : fit.n]
     r, alpha, beta = refits.samples[["r", "alpha", "beta"]].to_numpy().T[..., None]
     our_rss = ((r - beta * np.log1p(alpha * density) - growth) ** 2).sum(axis=-1)
     variants = {

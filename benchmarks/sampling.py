@@ -1,6 +1,9 @@
-"""`infer` beside Stan and plain NumPyro, on the Chizé year-effect model with the lecture's priors.
+"""`infer` beside Stan and plain NumPyro.
 
-    python benchmarks/sampling.py [--without-stan]
+    python benchmarks/sampling.py [--problem chize|pelts] [--without-stan]
+
+"chize" is the year-effect model with the lecture's priors. "pelts" is Lotka-Volterra on the hare
+and lynx pelts, with the priors of Stan's case study and its solver's tolerances.
 
 Each tool runs in a fresh process with no compilation cache, with four chains on all cores.
 
@@ -11,13 +14,12 @@ Each tool runs in a fresh process with no compilation cache, with four chains on
   sampling once all is compiled. Each tool has its default warm-up.
 
 The baselines sample the year effects, non-centred, as their manuals advise. "numpyro-tuned" also
-has a dense mass matrix and the shorter warm-up. Stan is the R package rstan.
+has a dense mass matrix and the shorter warm-up.
 """
 
 import argparse
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -26,7 +28,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from harness import cores, save
+from harness import save
 
 NAMES = ("r", "alpha", "beta", "sigma", "sigma_year")
 CHAINS, COLD_DRAWS, REPEATS = 4, (250, 500, 1000), 3
@@ -45,49 +47,49 @@ model {
 }
 """
 
-R_SCRIPT = f"""
-suppressMessages(library(rstan))
-pairs <- read.csv("pairs.csv")
-data <- c(as.list(pairs), n = nrow(pairs), years = max(pairs$year + 1))
-data$year <- data$year + 1
-code <- paste(readLines("model.stan"), collapse = "\\n")
-if (stan_version() < "2.26") code <- sub("array[n] int year", "int year[n]", code, fixed = TRUE)
-# Debian's BH package leaves Boost's headers in the system's own folder.
-if (!nzchar(system.file("include", package = "BH"))) rstan_options(boost_lib = "/usr/include")
-model <- stan_model(model_code = code)
-run <- function(warmup, draws, seed) as.array(sampling(
-  model, data, pars = c{NAMES}, chains = {CHAINS}, cores = {cores()}, warmup = warmup,
-  iter = warmup + draws, seed = seed, refresh = 0))[, , 1:5]
-ess <- function(x) min(apply(x, 3, ess_bulk))
-for (draws in c{COLD_DRAWS}) if (ess(run(500, draws, 1)) >= 400) break
-finished <- as.numeric(Sys.time())
-rates <- c()
-for (seed in 1:{REPEATS}) {{
-  seconds <- system.time(x <- run(1000, 1000, seed))[["elapsed"]]
-  rates <- c(rates, ess(x) / seconds)
-}}
-cat(sprintf('\\n{{"finished": %.3f, "ess_per_second": %f, "means": [%s]}}\\n',
-  finished, median(rates), paste(apply(x, 3, mean), collapse = ", ")))
+PELT_PRIORS = {
+    **dict.fromkeys(["a", "c"], "Normal(1, 0.5)"),
+    **dict.fromkeys(["b", "d"], "Normal(0.05, 0.05)"),
+    **dict.fromkeys(["start_prey", "start_predator"], "LogNormal(2.302585, 1)"),
+    **dict.fromkeys(["sigma_obs_prey", "sigma_obs_predator"], "LogNormal(-1, 1)"),
+}
+PELT_STAN = """
+functions {
+  vector change(real t, vector z, real a, real b, real c, real d) {
+    return [z[1] * (a - b * z[2]), z[2] * (d * z[1] - c)]';
+  }
+}
+data { int n; array[n] real times; matrix[n + 1, 2] pelts; }
+parameters { real<lower=0> a, b, c, d; vector<lower=0>[2] start, sigma; }
+model {
+  array[n] vector[2] z = ode_rk45_tol(change, start, 0, times, 1e-5, 1e-3, 500, a, b, c, d);
+  [a, c] ~ normal(1, 0.5);
+  [b, d] ~ normal(0.05, 0.05);
+  start ~ lognormal(log(10), 1);
+  sigma ~ lognormal(-1, 1);
+  for (k in 1:2) pelts[, k] ~ lognormal(log(append_array({start[k]}, z[, k])), sigma[k]);
+}
 """
 
 
 def lowest_ess(draws: Any) -> float:
-    """The lowest bulk ESS among (chains, draws, parameters), as rstan's ess_bulk defines it."""
+    """The lowest bulk ESS among (chains, draws, parameters), as Stan's ess_bulk defines it."""
     import numpy as np
     from numpyro.diagnostics import effective_sample_size
     from scipy.special import ndtri
 
     halves = np.concatenate(np.split(draws, 2, axis=1))
-    ranks = halves.reshape(-1, len(NAMES)).argsort(axis=0).argsort(axis=0) + 1
+    ranks = halves.reshape(-1, draws.shape[-1]).argsort(axis=0).argsort(axis=0) + 1
     scores = ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(halves.shape)
     return float(effective_sample_size(scores).min())
 
 
-def measure(run: Callable[[int], Any]) -> dict[str, Any]:
+def measure(run: Callable[..., Any], shorter: bool = False) -> dict[str, Any]:
     """When the cold run ended, and the median rate of the warm ones."""
     import numpy as np
 
-    assert lowest_ess(run(REPEATS)) >= 400
+    tries = [(500, draws) for draws in COLD_DRAWS] if shorter else [()]
+    assert any(lowest_ess(run(REPEATS, *lengths)) >= 400 for lengths in tries)
     finished, rates = time.time(), []
     for seed in range(REPEATS):
         begun = time.perf_counter()
@@ -98,21 +100,49 @@ def measure(run: Callable[[int], Any]) -> dict[str, Any]:
     return {"finished": finished, "ess_per_second": float(np.median(rates)), "means": means}
 
 
-def with_jaxcycles() -> dict[str, Any]:
+def with_jaxcycles(problem: str) -> dict[str, Any]:
     import jax
     import numpy as np
 
     import jaxcycles as jc
 
-    panel, model = jc.datasets.chize(), jc.models.Hassell()
-    priors = dict.fromkeys(NAMES, "Exponential(10)") | {"r": "Normal(0, 1)"}
+    if problem == "chize":
+        panel, model, options = jc.datasets.chize(), jc.models.Hassell(), {"year_effects": True}
+        priors = dict.fromkeys(NAMES, "Exponential(10)") | {"r": "Normal(0, 1)"}
+    else:
+        panel, model, priors = pelts(), jc.models.LotkaVolterra(), PELT_PRIORS
+        options = {"observation": dict.fromkeys(panel, "lognormal")}
 
     def run(seed: int) -> np.ndarray:
         key = jax.random.key(seed)
-        result = jc.infer(model, panel, year_effects=True, priors=priors, key=key, progress=False)
-        return np.stack([result[name] for name in NAMES], axis=-1)
+        result = jc.infer(model, panel, priors=priors, key=key, progress=False, **options)
+        return np.stack([result[name] for name in priors], axis=-1)
 
     return measure(run)
+
+
+def pelts() -> dict[str, Any]:
+    import jaxcycles as jc
+
+    path = Path(os.environ["JAXCYCLES_DATA"]) / "hudson_bay_lynx_hare.csv"
+    return jc.read_panels(path, {"prey": "Hare", "predator": "Lynx"})
+
+
+def with_stan(problem: str) -> dict[str, Any]:
+    import numpy as np
+    import stan
+
+    if problem == "chize":
+        year, density, growth = np.loadtxt("pairs.csv", delimiter=",", skiprows=1, unpack=True)
+        year = year.astype(int) + 1
+        data = {"n": len(year), "years": int(year.max()), "year": year}
+        run = stan.build(STAN, data | {"density": density, "growth": growth}, NAMES, CHAINS)
+    else:
+        counts = np.loadtxt("pelts.txt")
+        data = {"n": len(counts) - 1, "times": np.arange(1, len(counts)), "pelts": counts}
+        names = [*"acbd", "start.1", "start.2", "sigma.1", "sigma.2"]
+        run = stan.build(PELT_STAN, data, names, CHAINS)
+    return measure(run, shorter=True)
 
 
 def with_numpyro(tuned: bool) -> dict[str, Any]:
@@ -163,11 +193,6 @@ def in_fresh_process(command: list[str], folder: str) -> dict[str, Any]:
     return {"cold_seconds": result.pop("finished") - begun} | result
 
 
-def has_stan() -> bool:
-    check = ["Rscript", "-e", 'quit(status = !nzchar(system.file(package = "rstan")))']
-    return bool(shutil.which("Rscript")) and subprocess.run(check).returncode == 0
-
-
 def write_inputs(folder: Path) -> None:
     import numpy as np
     import pandas as pd
@@ -179,17 +204,18 @@ def write_inputs(folder: Path) -> None:
     now, after = density[year, site], density[year + 1, site]
     pairs = pd.DataFrame({"year": year, "density": now, "growth": np.log(after / now)})
     pairs.to_csv(folder / "pairs.csv", index=False)
-    (folder / "model.stan").write_text(STAN)
-    (folder / "run.R").write_text(R_SCRIPT)
+    np.savetxt(folder / "pelts.txt", np.hstack([x.abundance[..., 0] for x in pelts().values()]))
 
 
 def main() -> None:
     tools: dict[str, Callable[[], dict[str, Any]]] = {
-        "jaxcycles": with_jaxcycles,
+        "jaxcycles": lambda: with_jaxcycles(arguments.problem),
         "numpyro": lambda: with_numpyro(tuned=False),
         "numpyro-tuned": lambda: with_numpyro(tuned=True),
+        "stan": lambda: with_stan(arguments.problem),
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--problem", choices=["chize", "pelts"], default="chize")
     parser.add_argument("--without-stan", action="store_true")
     parser.add_argument("--tool", choices=tools, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -197,14 +223,13 @@ def main() -> None:
         print(json.dumps(tools[arguments.tool]()))
         return
 
-    commands = {
-        name: [sys.executable, str(Path(__file__).resolve()), "--tool", name] for name in tools
-    }
-    if not arguments.without_stan:
-        if has_stan():
-            commands["stan"] = ["Rscript", "run.R"]
-        else:
-            print("Stan is left out: R's rstan is not installed (Debian: r-cran-rstan).")
+    script = [sys.executable, str(Path(__file__).resolve()), "--problem", arguments.problem]
+    names = ["jaxcycles", *["numpyro", "numpyro-tuned"] * (arguments.problem == "chize")]
+    if "CMDSTAN" not in os.environ:
+        print("Stan is left out: the variable CMDSTAN names no CmdStan.")
+    elif not arguments.without_stan:
+        names.append("stan")
+    commands = {name: [*script, "--tool", name] for name in names}
     if "JAXCYCLES_DATA" in os.environ:
         os.environ["JAXCYCLES_DATA"] = str(Path(os.environ["JAXCYCLES_DATA"]).resolve())
     results: dict[str, dict[str, Any]] = {}
@@ -219,9 +244,9 @@ def main() -> None:
                 f"{name:14} cold {own['cold_seconds']:6.1f} s "
                 f"(ours: {own['our_share_of_cold_time']:.2f} of it)  "
                 f"{own['ess_per_second']:6.0f} ESS/s (ours: {own['our_multiple_of_rate']:.1f} x)  "
-                f"means {' '.join(f'{x:.2f}' for x in own['means'])}"
+                f"means {' '.join(f'{x:.3g}' for x in own['means'])}"
             )
-    save("sampling", results)
+    save(f"sampling-{arguments.problem}", results)
 
 
 if __name__ == "__main__":

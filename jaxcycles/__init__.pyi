@@ -1,6 +1,7 @@
 from . import cycles as cycles
 from . import datasets as datasets
 from . import models as models
+from . import observations as observations
 from . import plot as plot
 from . import random as random
 from ._errors import InputError as InputError

@@ -64,11 +64,6 @@ def in_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), run(*inputs))
 
 
-def fits_one_kernel(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether `in_one_kernel` would make one kernel of a function."""
-    return bool(kernel_options()) and _fits(jax.make_jaxpr(function)(*arguments).jaxpr)
-
-
 def _fits(jaxpr: Jaxpr) -> bool:
     made = (variable for equation in jaxpr.eqns for variable in equation.outvars)
     return all(map(_is_small, [*jaxpr.constvars, *jaxpr.invars, *made])) and all(
@@ -118,7 +113,7 @@ def _call(plain: Callable[..., list[Array]], inputs: Sequence[Array]) -> list[Ar
         return [jnp.where(marks > 0, each, marks.astype(each.dtype)) for each in results]
 
     # XLA does not run loops as it compiles, so it cannot know that this one ends above zero.
-    mark = jax.lax.while_loop(lambda x: x * x < 9, lambda x: x * x + 1, np.float32(1))[None]
+    mark = jax.lax.while_loop(lambda x: x * x < 9, lambda x: x * x + 1, jnp.float32(1))[None]
     vectors = [
         jnp.concatenate([*(jnp.ravel(inputs[place]) for place in places), mark.astype(dtype)])
         for dtype, places in groups.items()

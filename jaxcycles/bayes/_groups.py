@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxcycles.bayes._problem import Layout
+from jaxcycles.bayes._form import Layout
 
 SAMPLE = ("chain", "draw")
 

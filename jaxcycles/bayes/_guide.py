@@ -6,14 +6,22 @@ would have after a rough, normal summary of its data, which moves between those 
 and `sd` demand. It is an exact change of variables: a poor summary costs speed, not accuracy.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxcycles.bayes._observation import Observations
+from jaxcycles.observations import AbstractObservation, Lognormal, NegativeBinomial, Poisson
+
+# What is assumed of the error of an observation that a user wrote.
+_UNKNOWN_VARIANCE = 0.1
+
+Coordinates = Callable[[str, tuple[int, ...]], Array]
 
 
 class Rough(NamedTuple):
@@ -28,27 +36,48 @@ class Rough(NamedTuple):
     variance: Any
     count: Any
 
-    def precision(self, values: Mapping[str, Any]) -> Array:
+    def precision(self, values: Mapping[str, Any], suffix: str = "") -> Array:
         """One over the whole variance, with the observation error; 0 for a group with no data."""
-        error = values.get("sigma_obs", 0.0) ** 2 + 1 / values.get("dispersion", np.inf)
+        error = values.get("sigma_obs" + suffix, 0.0) ** 2 + 1 / values.get(
+            "dispersion" + suffix, np.inf
+        )
         return self.count / (jnp.maximum(self.count, 1) * self.variance + error)
 
 
-def summarise(seen: Observations, group: np.ndarray, size: int, offset: Any = 0.0) -> Rough:
-    """The rough log mean of each of `size` groups, less each observation's known `offset`."""
+def summarise(
+    observation: AbstractObservation, records: np.ndarray, offset: Any, group: np.ndarray, size: int
+) -> Rough:
+    """The rough log mean of each of `size` groups of records, less each one's known `offset`."""
 
     def total(x: np.ndarray) -> np.ndarray:
         return np.bincount(group, x, size)
 
-    count, offset = total(np.ones(len(group))), offset + seen.log_effort
-    some = np.maximum(count, 1)
-    if seen.kind == "lognormal":
-        zero = seen.abundance == 0
-        logs = np.log(np.where(zero, (seen.limit or 1.0) / 2, seen.abundance))
-        return Rough(total(logs - offset) / some, total(zero) / some**2, count)
-    caught = total(seen.abundance) + 0.5
+    count = total(np.ones(len(group)))
+    some, known = (
+        np.maximum(count, 1),
+        isinstance(observation, Lognormal | Poisson | NegativeBinomial),
+    )
+    unknown = 0.0 if known else _UNKNOWN_VARIANCE / some
+    if isinstance(observation, Lognormal) or (records % 1).any():
+        zero, lowest = records == 0, records[records > 0].min()
+        logs = np.log(
+            np.where(zero, (getattr(observation, "detection_limit", 0) or lowest) / 2, records)
+        )
+        return Rough(total(logs - offset) / some, total(zero) / some**2 + unknown, count)
+    caught = total(records) + 0.5
     exposure = np.where(count > 0, total(np.exp(offset)), caught)
-    return Rough(np.log(caught / exposure), 1 / caught, count)
+    return Rough(np.log(caught / exposure), 1 / caught + unknown, count)
+
+
+def coordinates(name: str, shape: tuple[int, ...]) -> Array:
+    """The sampler's own coordinates, whose prior density is added as a factor."""
+    return numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))  # type: ignore[return-value]
+
+
+def normals(key: PRNGKeyArray) -> Coordinates:
+    """Coordinates that give a draw from the prior, if no data guide them."""
+    keys = iter(jax.random.split(key, 4))
+    return lambda _, shape: jax.random.normal(next(keys), shape)
 
 
 def deviation(z: Array, sd: Any, precision: Any, gap: Any) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """`infer`, and the NumPyro model that it samples."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from jaxtyping import PRNGKeyArray
@@ -13,30 +13,33 @@ from jaxcycles.bayes._posterior import Posterior
 from jaxcycles.bayes._prior_text import describe_prior
 from jaxcycles.bayes._priors import Priors
 from jaxcycles.bayes._sampler import sample
-from jaxcycles.bayes._setup import Names, Recipe, set_up
-from jaxcycles.bayes._state_space_setup import Regions
+from jaxcycles.bayes._setup import Recipe, set_up
 from jaxcycles.bayes._storage import Record
 from jaxcycles.data._panel import Panel
-from jaxcycles.fitting._rates import Covariates
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._catalogue import model_name
+from jaxcycles.problems._censuses import Panels, Regions
+from jaxcycles.problems._covariates import Covariates
+from jaxcycles.problems._options import Observation
+from jaxcycles.problems._parameters import PEAK_ABOVE, SIGMA_YEAR, Fixed, Names
 
 
 def infer(
     model: AbstractModel,
-    panel: Panel | Mapping[str, Panel],
+    panel: Panels,
     *,
     key: PRNGKeyArray,
     priors: Priors | None = None,
-    fixed: Mapping[str, float] | Names = None,
+    fixed: Fixed = None,
     census: str | None = None,
     covariates: Covariates = None,
     year_effects: bool = False,
     by_site: Names = None,
     shared: Names = None,
-    observation: str | None = None,
+    observation: Observation = None,
     regions: Regions = None,
     detection_limit: float | None = None,
+    first_state: Any = None,
     free: Names = None,
     process_error: bool = False,
     year_start: float | None = None,
@@ -52,8 +55,8 @@ def infer(
     should not be trusted says so in its summary, and raises a warning.
 
     Args:
-        model: any map or flow.
-        panel: the data. For several variables of a flow, `{"prey": ..., "predator": ...}`.
+        model: any model.
+        panel: the data. For several variables, `{"prey": ..., "predator": ...}`.
         key: the source of all randomness.
         priors: NumPyro distributions, or text such as "Normal(0, 1)", in place of the defaults.
         fixed: parameters to hold: values by name, or names to hold at the model's values.
@@ -62,14 +65,13 @@ def infer(
         year_effects: whether all sites share a random effect on each year's growth.
         by_site: parameters that vary among sites, partly pooled.
         shared: parameters that all phases have in common, such as ["r", "sigma"].
-        observation: "lognormal", "poisson" or "negative-binomial" for a state-space model, which
-            uses zeros, gaps and every season. By default densities are taken as exact.
+        observation: as in `fit`. It makes a map a state-space model, which uses zeros, gaps and
+            every season.
         regions: each site's region, or one name for them all, if several sites observe one
             density. The default is `panel.regions`.
         detection_limit: under lognormal error, the abundance below which a zero is recorded. The
             default is the lowest abundance above zero.
-        free, process_error, year_start: for a flow, as in `fit`. Its `observation` is by default
-            "lognormal".
+        first_state, free, process_error, year_start: as in `fit`.
         chains: how many chains to run, side by side on the cores that there are.
         warmup: steps of each chain that tune the sampler and are not kept.
         draws: steps of each chain to keep. The default is 1,000, doubled up to twice if R-hat or
@@ -96,30 +98,35 @@ def infer(
         "observation": observation,
         "regions": regions,
         "detection_limit": detection_limit,
+        "first_state": first_state,
         "free": free,
         "process_error": process_error or None,
         "year_start": year_start,
     }
     options = {name: value for name, value in options.items() if value is not None}
-    problem, layout = set_up(model, panel, priors=priors, **options)
-    samples = sample(problem, key, **settings, target_accept=target_accept, progress=progress)  # type: ignore[arg-type]
+    form, layout = set_up(model, panel, priors=priors, **options)
+    model = form.problem.model
+    # What the defaults came to is saved, so that a file means the same to every later version.
+    if SIGMA_YEAR in form.problem.parameters:
+        options["year_effects"] = True
+    if isinstance(panel, Panel) and form.problem.survey.census:
+        options["census"] = form.problem.survey.census
+    samples = sample(form, key, **settings, target_accept=target_accept, progress=progress)  # type: ignore[arg-type]
     record = Record(
         title=f"{model_name(model)}, {layout.title}",
-        priors={name: describe_prior(prior) for name, prior in problem.priors.items()},
-        fixed={name: float(value) for name, value in problem.fixed.items()},
+        priors={name: describe_prior(prior) for name, prior in form.priors.items()},
+        fixed={name: float(value) for name, value in form.fixed.items() if name != PEAK_ABOVE},
         notes=(*layout.notes, *samples.notes),
         recipe=Recipe(model, panel, options),
-        groups=to_groups(samples.draws, samples.stats, list(problem.priors), layout),
+        groups=to_groups(samples.draws, samples.stats, list(form.priors), layout),
     )
-    result = Posterior(record, (problem, layout))
+    result = Posterior(record, (form, layout))
     if result.warnings:
         warnings.warn(" ".join(["Do not trust this posterior.", *result.warnings]), stacklevel=2)
     return result
 
 
-def numpyro_model(
-    model: AbstractModel, panel: Panel | Mapping[str, Panel], **options: Any
-) -> Callable[[], None]:
+def numpyro_model(model: AbstractModel, panel: Panels, **options: Any) -> Callable[[], None]:
     """The NumPyro model that `infer` samples, for your own `MCMC`, `SVI` or `Predictive`.
 
     It holds its data, so it takes no arguments. Each parameter is a sample site of its own name.
@@ -129,9 +136,9 @@ def numpyro_model(
     Args:
         options: those of `infer` that define the model, from `priors` to `year_start`.
     """
-    problem = set_up(model, panel, **options)[0]
+    form = set_up(model, panel, **options)[0]
 
     def population_model() -> None:
-        problem()
+        form()
 
     return population_model

@@ -1,23 +1,23 @@
-"""The compiled parts of the sampler: a problem's energy, and a block of NumPyro's NUTS steps."""
+"""The compiled parts of the sampler: a form's energy, and a block of NumPyro's NUTS steps."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import biject_to
 from numpyro.infer import hmc_util
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from jaxcycles._one_kernel import COMPILER_OPTIONS, fits_one_kernel, in_one_kernel
+from jaxcycles._one_kernel import in_one_kernel, kernel_options
+from jaxcycles._xla import supported
+from jaxcycles.bayes._form import AbstractForm, Draw
 from jaxcycles.bayes._metric import Metric, diagonal_metric
-from jaxcycles.bayes._problem import AbstractProblem, Draw
+from jaxcycles.problems._compiled import Shape, take_apart
 
 BLOCK = 25
 MAX_DEPTH = 10
@@ -54,15 +54,10 @@ def tuned_step(chain: Chain) -> float:
 
 
 class _Shape(NamedTuple):
-    """All of a problem that is not an array, and so the key to its compiled code."""
+    """A form's shape, and that of each of its sample sites."""
 
-    structure: Any
-    constants: tuple
+    form: Shape
     sites: tuple[tuple[str, tuple[int, ...]], ...] = ()
-
-    def problem(self, arrays: list) -> AbstractProblem:
-        merged = [c if a is None else a for a, c in zip(arrays, self.constants, strict=True)]
-        return jax.tree.unflatten(self.structure, merged)
 
     def split(self, position: Array) -> Draw:
         parts = jnp.split(position, np.cumsum([np.prod(s, dtype=int) for _, s in self.sites])[:-1])
@@ -70,18 +65,15 @@ class _Shape(NamedTuple):
 
 
 class Kernel:
-    """A problem as functions of one flat, unconstrained position."""
+    """A form as functions of one flat, unconstrained position."""
 
-    def __init__(self, problem: AbstractProblem) -> None:
-        leaves, structure = jax.tree.flatten(problem)
-        arrays, constants = eqx.partition(leaves, eqx.is_array)
-        self._arrays = jax.device_put(arrays)
-        shape = _Shape(structure, tuple(constants))
-        given = {name: np.asarray(x, float) for name, x in problem.start().items()}
-        start = jax.device_get(_unconstrain(shape, self._arrays, given))
-        self._shape = shape._replace(sites=tuple((name, x.shape) for name, x in start.items()))
-        self.start = np.concatenate([x.ravel() for x in start.values()])
-        self._rank = problem.rank
+    def __init__(self, form: AbstractForm, starts: Sequence[Mapping[str, Any]]) -> None:
+        shape, self._arrays = take_apart(form)
+        given = [{name: np.asarray(x, float) for name, x in each.items()} for each in starts]
+        free = jax.device_get([_unconstrain(_Shape(shape), self._arrays, each) for each in given])
+        self._shape = _Shape(shape, tuple((name, x.shape) for name, x in free[0].items()))
+        self.starts = [np.concatenate([x.ravel() for x in each.values()]) for each in free]
+        self._rank = form.rank
         self._block: jax.stages.Compiled | None = None
 
     def run(
@@ -89,9 +81,13 @@ class Kernel:
     ) -> tuple[Chain, dict[str, Array]]:
         """The chain after `BLOCK` steps, and a record of each. It may be called from any thread."""
         if self._block is None:
-            self._block = _block.lower(
-                self._shape, self._arrays, chain, metric, tuning, seed
-            ).compile()
+            self._block = (
+                _compiled_block()
+                .lower(  # type: ignore[attr-defined]
+                    self._shape, self._arrays, chain, metric, tuning, seed
+                )
+                .compile()
+            )
         return self._block(self._arrays, chain, metric, tuning, seed)
 
     def energy(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -128,56 +124,46 @@ def _unconstrain(shape: _Shape, arrays: list, given: Draw) -> Draw:
             free[name] += jnp.where(jnp.isfinite(wanted), wanted, 0.0)
         return transform(free[name])
 
-    numpyro.handlers.substitute(shape.problem(arrays), substitute_fn=start_of)()
+    numpyro.handlers.substitute(shape.form.filled(arrays), substitute_fn=start_of)()
     return free
 
 
 @_compiled
 def _energy(shape: _Shape, arrays: list, position: Array) -> tuple[Array, Array]:
-    problem = shape.problem(arrays)
+    form = shape.form.filled(arrays)
 
     def potential(position: Array) -> Array:
-        return potential_energy(problem, (), {}, problem.bend(shape.split(position)))
+        return potential_energy(form, (), {}, form.bend(shape.split(position)))
 
     with numpyro.validation_enabled(False):
         return jax.value_and_grad(potential)(position)
 
 
-def _energy_function(shape: _Shape, arrays: list, example: Array) -> Callable:
-    """`_energy` of a position alone, as one kernel if the problem asks for that and allows it."""
-    if shape.problem(arrays).one_kernel:
-        # XLA aborts if it finds that a kernel has no use for an argument, so there is just one.
-        packed, unpack = ravel_pytree(arrays)
-
-        def energy(packed: Array, position: Array) -> tuple[Array, Array]:
-            return _energy(shape, unpack(packed), position)
-
-        if fits_one_kernel(energy, packed, example):
-            return functools.partial(in_one_kernel, energy, packed)
-    return functools.partial(_energy, shape, arrays)
-
-
 @_compiled
 def _draws(shape: _Shape, arrays: list, positions: Array, key: PRNGKeyArray) -> Draw:
-    problem = shape.problem(arrays)
+    form = shape.form.filled(arrays)
 
     def one(position: Array, key: PRNGKeyArray) -> Draw:
-        free = problem.bend(shape.split(position))
-        sites = constrain_fn(problem, (), {}, free, return_deterministic=True)
-        return problem.complete({n: x for n, x in sites.items() if not n.startswith("_")}, key)
+        free = form.bend(shape.split(position))
+        sites = constrain_fn(form, (), {}, free, return_deterministic=True)
+        return form.complete({n: x for n, x in sites.items() if not n.startswith("_")}, key)
 
     return jax.vmap(one)(positions, jax.random.split(key, len(positions)))
 
 
-# Each core has a chain of its own already, so no operation is split among them.
-@functools.partial(
-    _compiled,
-    compiler_options=COMPILER_OPTIONS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
-)
+@functools.cache
+def _compiled_block() -> Callable:
+    # Each core has a chain of its own already, so no operation is split among them.
+    alone = supported({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
+    return _compiled(_block, compiler_options=kernel_options() | alone)
+
+
 def _block(
     shape: _Shape, arrays: list, chain: Chain, metric: Metric, tuning: Tuning, seed: Array
 ) -> tuple[Chain, dict[str, Array]]:
-    energy = _energy_function(shape, arrays, chain.position)
+    energy = functools.partial(_energy, shape, arrays)
+    if shape.form.filled(arrays).one_kernel:
+        energy = functools.partial(in_one_kernel, energy)
 
     @jax.custom_jvp
     def potential(whitened: Array) -> Array:

@@ -1,13 +1,11 @@
 """What `infer` returns."""
 
 import functools
-import operator
 import os
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -19,18 +17,20 @@ from jaxcycles._keys import check_key
 from jaxcycles._plottable import Plottable
 from jaxcycles.bayes import _storage
 from jaxcycles.bayes._diagnostics import convergence, reasons_for_doubt, varies
+from jaxcycles.bayes._form import AbstractForm, Draw, Layout
 from jaxcycles.bayes._groups import as_columns, by_observation, labelled
-from jaxcycles.bayes._problem import AbstractProblem, Draw, Layout
+from jaxcycles.bayes._overcompensation import lowest_slope
 from jaxcycles.bayes._setup import set_up
+from jaxcycles.data._panel import Panel
+from jaxcycles.models._advance import has_within_year
 from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._map import AbstractLaggedModel
 from jaxcycles.models._parameters import as_parameter, positive
-from jaxcycles.models._phases import PhaseDependent
+from jaxcycles.problems._problem import Problem
+from jaxcycles.problems._running import State, generator, key_of, over_runs, seeds
 
 if TYPE_CHECKING:
     from jaxcycles.fitting import Forecast
 
-_CHUNK = 500
 _FORMATS = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "{:.3f}".format}
 
 
@@ -47,7 +47,7 @@ class Posterior(Plottable):
     _plotter = "posterior"
 
     def __init__(
-        self, record: _storage.Record, setup: tuple[AbstractProblem, Layout] | None = None
+        self, record: _storage.Record, setup: tuple[AbstractForm, Layout] | None = None
     ) -> None:
         self._record, self._groups, self._known_setup = record, dict(record.groups), setup
         self.priors, self.fixed, self.notes = record.priors, record.fixed, record.notes
@@ -63,7 +63,7 @@ class Posterior(Plottable):
     def model(self) -> AbstractModel:
         """The model with each of its free parameters at its posterior median."""
         medians = {name: float(self[name].median()) for name in self.priors}
-        return self._problem.model_at(self.fixed | medians)
+        return self._problem.fitted_model(self._setup[0].fixed | medians)
 
     @property
     def divergences(self) -> int:
@@ -117,14 +117,14 @@ class Posterior(Plottable):
 
     def prior_predictive(self, *, key: PRNGKeyArray, draws: int = 1000) -> xr.Dataset:
         """Parameters drawn from their priors, and the data that each draw gives."""
-        problem, layout = self._setup
+        form, layout = self._setup
         if self._known_setup is None and (lost := self._record.unreadable_priors):
             raise InputError(
                 f"The prior of {lost[0]}, {self.priors[lost[0]]}, could not be saved as text, so "
                 "it cannot be drawn from. Save with key= to keep prior draws in the file."
             )
-        keys = jax.random.split(check_key(key), (check_count("draws", draws), 2))
-        values, data = jax.device_get(_map(_prior_predictive, problem, (keys[:, 0], keys[:, 1])))
+        each = seeds(generator(check_key(key)), check_count("draws", draws))
+        values, data = over_runs(_prior_predictive, form, (each,), cells=len(layout.observed))
         kept = {name: values[name][None] for name in self._groups["posterior"] if name in values}
         # Observations have a year and a site too, which cannot share a dataset with those axes.
         drawn = labelled(kept, layout)  # type: ignore[arg-type]
@@ -139,15 +139,19 @@ class Posterior(Plottable):
         key: PRNGKeyArray,
         peak_above: float | None = None,
         level: float = 0.95,
+        covariates: Mapping[str, Any] | None = None,
+        variable: str | None = None,
     ) -> "Forecast":
-        """True densities in the years after the data: one run, with noise, from each draw."""
-        from jaxcycles.bayes._forecast import package
+        """`jaxcycles.forecast`, with one run from each draw."""
+        from jaxcycles.fitting import forecast
 
-        if peak_above is not None:
-            positive.check(as_parameter(peak_above), "peak_above", "forecast")
-        runs = self._over_draws(_forecast, check_count("years", years), key=key)
-        runs = runs.reshape(-1, *runs.shape[2:])
-        return package(runs, *self._setup, self._record.recipe, level, peak_above)
+        options: dict[str, Any] = {
+            "peak_above": peak_above,
+            "covariates": covariates,
+            "variable": variable,
+        }
+        runs = self._groups["sample_stats"]["diverging"].size
+        return forecast(self, years, key=key, replicates=runs, level=level, **options)
 
     def probability_of_overcompensation(
         self, *, phase: str | None = None, density: ArrayLike | None = None
@@ -165,7 +169,7 @@ class Posterior(Plottable):
             density = as_parameter(density)
             positive.check(density, "density", "probability_of_overcompensation")
             density = np.ravel(density)
-        slopes = self._over_draws(_lowest_slope, phase, density)
+        slopes = self._over_draws(lowest_slope, phase, density)
         # A map that levels off, as Beverton and Holt's does, must not count through rounding.
         return float(np.mean(slopes < -1e-9))
 
@@ -188,13 +192,18 @@ class Posterior(Plottable):
 
     def _overcompensation(self) -> dict[str, float]:
         """The probability of overcompensation in "all" years or by phase; empty for a flow."""
-        model = self._problem.model
-        if isinstance(model, PhaseDependent):
-            return {
-                group: self.probability_of_overcompensation(phase=group) for group in model.maps
-            }
-        is_map = isinstance(model, AbstractLaggedModel)
-        return {"all": self.probability_of_overcompensation()} if is_map else {}
+        groups = self._problem.process.maps if self._problem.process.order else ()
+        return {g or "all": self.probability_of_overcompensation(phase=g or None) for g in groups}
+
+    def _starts(self, runs: int, rng: np.random.Generator) -> tuple[Draw, State, list[str]]:
+        """The values and the last state of each of so many runs."""
+        form, layout = self._setup
+        draws = _flat(self._groups["posterior"])
+        rows = np.arange(runs) * self._groups["sample_stats"]["diverging"].size // runs
+        draws = {name: x[rows] for name, x in draws.items()}
+        state = over_runs(_last_state, form, (draws, seeds(rng, runs)), cells=len(layout.observed))
+        values = {n: x for n, x in draws.items() if n in form.priors or n.endswith("_site")}
+        return {name: np.full(runs, x) for name, x in form.fixed.items()} | values, state, []  # type: ignore[operator]
 
     @functools.cached_property
     def _table(self) -> pd.DataFrame:
@@ -207,7 +216,7 @@ class Posterior(Plottable):
         return table.join(convergence(columns)).set_axis(names[kept])
 
     @functools.cached_property
-    def _setup(self) -> tuple[AbstractProblem, Layout]:
+    def _setup(self) -> tuple[AbstractForm, Layout]:
         if self._known_setup:
             return self._known_setup
         recipe, lost = self._record.recipe, self._record.unreadable_priors
@@ -217,69 +226,76 @@ class Posterior(Plottable):
                 "load_posterior(path, model=YourModel())."
             )
         priors = {name: text for name, text in self.priors.items() if name not in lost}
-        return set_up(recipe.model, recipe.panel, priors=priors, **recipe.options)
+        options = _storage.usable_options(recipe.options)
+        if isinstance(recipe.panel, Panel) and not has_within_year(recipe.model):
+            # In files that name no census, it is the last season.
+            options = {"census": recipe.panel.seasons[-1]} | options
+        setup = set_up(recipe.model, recipe.panel, priors=priors, **options)
+        saved_model = self._record.saved_model
+        if "log_likelihood" in self._groups and "fingerprint" not in (saved_model or {}):
+            self._check_unchanged(*setup)
+        return setup
+
+    def _check_unchanged(self, form: AbstractForm, layout: Layout) -> None:
+        """A file with no fingerprint of its model still has that model's log-likelihoods."""
+        draw = _flat(self._groups["posterior"].isel(chain=[0], draw=[0]))
+        now = over_runs(_log_likelihood, form, (draw,))[0]
+        saved = self._groups["log_likelihood"][layout.quantity].to_numpy()[0, 0]
+        if now.shape != saved.shape or not np.allclose(now, saved, 1e-4, 1e-4, equal_nan=True):
+            raise InputError(
+                f"{form.problem.process.name} has changed since the posterior was saved: it gives "
+                "the data another likelihood. Pass the model as it was, or run infer again."
+            )
 
     @property
-    def _problem(self) -> AbstractProblem:
-        return self._setup[0]
+    def _problem(self) -> Problem:
+        return self._setup[0].problem
 
     def _over_draws(
         self, function: Callable, *extra: Any, key: Any = ..., count: int | None = None
     ) -> np.ndarray:
-        """`function(problem, draw, [key,] *extra)` as an array with (chain, draw) in front."""
+        """`function(form, draw, [seed,] *extra)` as an array with (chain, draw) in front."""
         draws = self._groups["posterior"]
         if count is not None:
             count = min(check_count("draws", count), draws.sizes["draw"])
             draws = draws.isel(draw=np.linspace(0, draws.sizes["draw"] - 1, count, dtype=int))
         shape = draws.sizes["chain"], draws.sizes["draw"]
-        total = shape[0] * shape[1]
-        mapped: list[Any] = [
-            {name: x.to_numpy().reshape(-1, *x.shape[2:]) for name, x in draws.items()}
-        ]
+        mapped: list[Any] = [_flat(draws)]
         if key is not ...:
-            mapped.append(jax.random.split(check_key(key), total))
-        # Chunks bound the memory that a large panel takes. The last is padded, to compile once.
-        size = min(total, _CHUNK)
-        chunks = np.minimum(np.arange(-(-total // size) * size), total - 1).reshape(-1, size)
-        parts = (jax.tree.map(operator.itemgetter(rows), tuple(mapped)) for rows in chunks)
-        result = np.concatenate([_map(function, self._problem, part, *extra) for part in parts])
-        result = result[:total]
+            mapped.append(seeds(generator(check_key(key)), shape[0] * shape[1]))
+        form, layout = self._setup
+        result = over_runs(function, form, tuple(mapped), *extra, cells=len(layout.observed))
         return result.reshape(shape + result.shape[1:])
 
 
 def load_posterior(
-    path: str | os.PathLike[str], *, model: AbstractModel | None = None
+    path: str | os.PathLike[str], *, model: AbstractModel | None = None, observation: Any = None
 ) -> Posterior:
     """Read what `Posterior.save` wrote. Nothing in the file is ever run.
 
     Args:
-        model: the model, if it is your own and you want new predictions from it.
+        model, observation: either, if it is your own and you want new predictions from it.
     """
-    return Posterior(_storage.read(path, model))
+    return Posterior(_storage.read(path, model, observation))
 
 
-@eqx.filter_jit
-def _map(function: Callable, problem: AbstractProblem, mapped: tuple, *extra: Any) -> Any:
-    return jax.vmap(lambda *each: function(problem, *each, *extra))(*mapped)
+def _flat(draws: xr.Dataset) -> dict[Any, np.ndarray]:
+    return {name: x.to_numpy().reshape(-1, *x.shape[2:]) for name, x in draws.items()}
 
 
-def _log_likelihood(problem: AbstractProblem, draw: Draw) -> Any:
-    return problem.log_likelihood(draw)
+def _log_likelihood(form: AbstractForm, draw: Draw) -> Any:
+    return form.log_likelihood(draw)
 
 
-def _replicate(problem: AbstractProblem, draw: Draw, key: PRNGKeyArray) -> Any:
-    return problem.replicate(draw, key)
+def _replicate(form: AbstractForm, draw: Draw, seed: Any) -> Any:
+    return form.replicate(draw, key_of(seed))
 
 
-def _forecast(problem: AbstractProblem, draw: Draw, key: PRNGKeyArray, years: int) -> Any:
-    return problem.forecast(draw, key, years)
+def _last_state(form: AbstractForm, draw: Draw, seed: Any) -> State:
+    return form.last_state(draw, key_of(seed))
 
 
-def _lowest_slope(problem: AbstractProblem, draw: Draw, phase: str | None, density: Any) -> Any:
-    return problem.lowest_slope(draw, phase, density)
-
-
-def _prior_predictive(problem: AbstractProblem, key: PRNGKeyArray, data_key: PRNGKeyArray) -> Any:
-    # Each use of the default generator compiles to a loop of its own, and there is one a parameter.
-    draw = problem.prior_draw(jax.random.key(jax.random.bits(key), impl="philox4x32"))
-    return draw, problem.replicate(draw, data_key)
+def _prior_predictive(form: AbstractForm, seed: Any) -> Any:
+    key, data_key = jax.random.split(key_of(seed))
+    draw = form.prior_draw(key)
+    return draw, form.replicate(draw, data_key)

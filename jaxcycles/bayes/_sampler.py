@@ -1,5 +1,6 @@
 """Chains side by side: their starts, a shared warm-up, and sampling until the draws will do."""
 
+import itertools
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ from tqdm import tqdm
 
 from jaxcycles._errors import InputError
 from jaxcycles.bayes._diagnostics import converged, convergence, varies
+from jaxcycles.bayes._form import AbstractForm
 from jaxcycles.bayes._kernel import (
     BLOCK,
     MAX_DEPTH,
@@ -23,13 +25,14 @@ from jaxcycles.bayes._kernel import (
     tuned_step,
 )
 from jaxcycles.bayes._metric import Metric, diagonal_metric, learn_metric
-from jaxcycles.bayes._problem import AbstractProblem
+from jaxcycles.problems._running import generator
 
 Arrays = dict[str, np.ndarray]
 
 _DRAWS = (1000, 2000, 4000)
 _HALVINGS = 3
 _HOPELESS_R_HAT = 1.1
+_CHECKED_DRAWS = 16
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,23 @@ class Samples:
     notes: list[str]
 
 
-def sample(
-    problem: AbstractProblem,
+def sample(form: AbstractForm, key: PRNGKeyArray, *, chains: int, **settings: Any) -> Samples:
+    """Draw from a form's posterior, again if its solver proves too coarse for the draws."""
+    rng = generator(key, stream=1)
+    starts = form.starts(chains, rng)
+    form = form.quickened([starts[at % len(starts)] for at in range(_CHECKED_DRAWS)])
+    while True:
+        samples = _sample(form, starts, key, chains=chains, **settings)
+        rows = np.linspace(0, samples.stats["lp"].size - 1, _CHECKED_DRAWS, dtype=int)
+        points = [{name: samples.draws[name].ravel()[at] for name in form.priors} for at in rows]
+        if (finer := form.quickened(points)) is form:
+            return samples
+        form = finer
+
+
+def _sample(
+    form: AbstractForm,
+    starts: list,
     key: PRNGKeyArray,
     *,
     chains: int,
@@ -51,7 +69,7 @@ def sample(
     target_accept: float | None,
     progress: bool,
 ) -> Samples:
-    """Draw from a problem's posterior with NUTS.
+    """Draw with NUTS.
 
     With no `target_accept`, a divergence starts the sampling again with half the step size. With no
     `draws`, their number is doubled while the diagnostics ask for more. Both have a limit.
@@ -65,9 +83,9 @@ def sample(
         ) as bar,
         ThreadPoolExecutor() as pool,
     ):
-        team = _Team(problem, key, chains, pool, bar)
+        team = _Team(form, starts, key, chains, pool, bar)
         bar.set_description("Warming up")
-        step_size = team.warm_up(windows, target_accept or problem.target_accept)
+        step_size = team.warm_up(windows, target_accept or form.target_accept)
         bar.set_description("Sampling")
         patience = _HALVINGS if target_accept is None else 0
         parts: list[Any] = []
@@ -97,17 +115,21 @@ class _Team:
 
     def __init__(
         self,
-        problem: AbstractProblem,
+        form: AbstractForm,
+        points: list,
         key: PRNGKeyArray,
         size: int,
         pool: ThreadPoolExecutor,
         bar: tqdm,
     ) -> None:
-        self.kernel, self._pool, self._bar = Kernel(problem), pool, bar
+        self.kernel, self._pool, self._bar = Kernel(form, points), pool, bar
         self._streams = np.random.default_rng(np.asarray(jax.random.key_data(key))).spawn(size)
-        starts = [_find_start(self.kernel, problem, stream) for stream in self._streams]
+        starts = [
+            _find_start(self.kernel, form, *each)
+            for each in zip(itertools.cycle(self.kernel.starts), self._streams)
+        ]
         positions, potentials, gradients = map(np.stack, zip(*starts, strict=True))
-        metric = diagonal_metric(1 / np.sqrt(1 + np.abs(gradients).mean(axis=0)), problem.rank)
+        metric = diagonal_metric(1 / np.sqrt(1 + np.abs(gradients).mean(axis=0)), form.rank)
         self._place(metric, positions, potentials, gradients, step_size=0.25)
 
     def warm_up(self, windows: list[int], target_accept: float) -> float:
@@ -172,17 +194,17 @@ class _Team:
 
 
 def _find_start(
-    kernel: Kernel, problem: AbstractProblem, stream: np.random.Generator
+    kernel: Kernel, form: AbstractForm, start: np.ndarray, stream: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The best of a few random points near the start, or further off if none of those will do."""
-    for spread in problem.jitter * np.array([1, 1, 0.1, 2, 2, *[4] * 8, *[8] * 8]):
-        points = kernel.start + spread * stream.standard_normal((3, len(kernel.start)))
+    for spread in form.jitter * np.array([1, 1, 0.1, 2, 2, *[4] * 8, *[8] * 8]):
+        points = start + spread * stream.standard_normal((3, len(start)))
         tried = [(point, *kernel.energy(point)) for point in points]
         usable = [each for each in tried if np.isfinite(each[1]) and np.isfinite(each[2]).all()]
         if usable:
             return min(usable, key=lambda each: each[1])
     raise InputError(
-        f"{type(problem.model).__name__} gives these data no finite likelihood at any of the "
+        f"{form.problem.process.name} gives these data no finite likelihood at any of the "
         "starting values tried. Check that it is defined at every density in the data, and give "
         "it parameter values, and priors, under which it is."
     )

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxcycles.bayes._guide import Rough, deviation
-from jaxcycles.bayes._map_problem import AbstractMapProblem
-from jaxcycles.bayes._observation import Observations
-from jaxcycles.bayes._problem import Draw
+from jaxcycles.bayes._distributions import Records
+from jaxcycles.bayes._form import AbstractForm, Draw
+from jaxcycles.bayes._guide import Coordinates, Rough, coordinates, deviation, normals
 from jaxcycles.models._map import is_noise_level
+from jaxcycles.problems._parameters import SIGMA_YEAR
+from jaxcycles.problems._running import Known, State, run_through
 
 _NOT_IN_THE_SUM = ("sigma_obs", "sigma_year")
 
@@ -34,28 +34,27 @@ class Plots(eqx.Module):
         return effects - self.membership @ (effects @ self.membership / self.membership.sum(axis=0))
 
 
-class StateSpace(AbstractMapProblem):
+class StateSpace(AbstractForm):
     """The map links each place's log density from census to census.
 
     Any other season lies between two censuses: at the earlier one, plus `offset`, plus `share` of
     the change to the later one, plus noise. A log density with no earlier years to follow from has
-    a wide normal prior around `log_scale`.
+    a wide normal prior around `log_scale`, unless a first state is given.
 
     Attributes:
-        observations: the whole panel, with a harmless value in each cell that is not `sampled`.
+        abundance, log_effort: the whole panel, with a harmless value where it is not `sampled`.
         cell: the flat index of each cell that is.
-        begun: whether a place has had its first census.
         linked: whether a log density follows from others.
         wide: the SD of the wide prior.
         seasons: the name that each season's parameters end in.
     """
 
-    observations: Observations
+    abundance: Float[np.ndarray, "years sites seasons"]
+    log_effort: Float[np.ndarray, "years sites seasons"]
     sampled: Bool[np.ndarray, "years sites seasons"]
     cell: Int[np.ndarray, " observations"]
     rough: Rough
     plots: Plots | None
-    begun: Bool[np.ndarray, "years places"]
     linked: Bool[np.ndarray, "years places seasons"]
     wide: np.ndarray
     seasons: tuple[str, ...] = eqx.field(static=True)
@@ -66,32 +65,12 @@ class StateSpace(AbstractMapProblem):
 
     def __call__(self) -> None:
         values = self.sample_priors()
-        precision = self.rough.precision(values)
-        z = _coordinates("_log_density", self.linked.shape)
-        censuses, log_prior = self._censuses(values, z[..., self.census], precision)
-        seasons = []
-        for season in range(len(self.seasons)):
-            x = censuses
-            if season != self.census:
-                mean, sd = self._between(values, censuses, season)
-                gap = self.rough.value[..., season] - mean
-                moved, own = deviation(z[..., season], sd, precision[..., season], gap)
-                x, log_prior = mean + moved, log_prior + own
-            seasons.append(x)
-        values["log_density"] = jnp.stack(seasons, axis=-1)
-        numpyro.deterministic("log_density", self._defined(values["log_density"]))
-        if self.plots:
-            rough = self.plots.rough
-            z = _coordinates("_plot_effect", rough.value.shape)
-            effects, own = deviation(z, values["sigma_plot"], rough.precision(values), rough.value)
-            values["plot_effect"] = numpyro.deterministic(
-                "plot_effect", self.plots.centred(effects)
-            )
-            log_prior += own
+        latent, log_prior = self._latent(values, coordinates, guided=True)
+        for name, value in latent.items():
+            numpyro.deterministic(name, self._defined(value) if name == "log_density" else value)
         numpyro.factor("_latent", log_prior)
         # Masking is quicker than picking out the cells, which would need a scatter in the gradient.
-        seen = self._distribution(values).mask(self.sampled)
-        numpyro.sample("abundance", seen, obs=self.observations.abundance)
+        numpyro.sample("abundance", self._records(values | latent), obs=self.abundance)
 
     def bend(self, straight: Draw) -> Draw:
         """The noise levels' logs, from the logs of their total and of their ratios to `sigma_obs`.
@@ -107,72 +86,91 @@ class StateSpace(AbstractMapProblem):
         return straight | {"sigma_obs": error} | {name: straight[name] + error for name in noise}
 
     def log_likelihood(self, draw: Draw) -> Array:
-        distribution = self._distribution(self.fixed | draw)
-        return distribution.log_prob(self.observations.abundance).ravel()[self.cell]
+        return self._records(self.fixed | draw).log_prob(self.abundance).ravel()[self.cell]
 
     def replicate(self, draw: Draw, key: PRNGKeyArray) -> Array:
-        drawn = self.observations.replicate(self._behind(draw), self.fixed | draw, key)
-        return drawn.ravel()[self.cell]
+        return self._records(self.fixed | draw).sample(key).ravel()[self.cell]
 
-    def forecast(self, draw: Draw, key: PRNGKeyArray, years: int) -> Array:
-        known = draw["log_density"][..., self.census]
-        return jnp.exp(self.run(self.fixed | draw, known, self.regional, key, years)[-years:])
+    def last_state(self, draw: Draw, key: PRNGKeyArray) -> State:
+        logs = draw["log_density"][..., self.census, None]
+        known = Known(logs, self.problem.censuses.regional, draw.get("year_effect"))
+        return run_through(self.problem, self.fixed | draw, key, known)[0]
 
     def prior_draw(self, key: PRNGKeyArray) -> Draw:
-        keys = jax.random.split(key, 5)
-        values = super().prior_draw(keys[0])
-        if self.year_effects:
-            shocks = jax.random.normal(keys[1], self.regional.shape)
-            values["year_effect"] = values["sigma_year"] * shocks
-        if self.plots:
-            shocks = jax.random.normal(keys[2], self.plots.rough.value.shape)
-            values["plot_effect"] = self.plots.centred(values["sigma_plot"] * shocks)
-        shocks = jax.random.normal(keys[3], self.linked.shape)
-        first = self.log_scale + self.wide * shocks[..., self.census]
-        known = jnp.where(self.linked[..., self.census], jnp.nan, first)
-        censuses = self.run(values, known, self.regional, keys[4])
+        values_key, key = jax.random.split(key)
+        values = super().prior_draw(values_key)
+        values |= self._latent(values, normals(key), guided=False)[0]
+        return values | {"log_density": self._defined(values["log_density"])}
+
+    def _latent(self, values: Draw, supply: Coordinates, guided: bool) -> tuple[Draw, Array]:
+        """The latent quantities at these coordinates, and the log prior density of those."""
+        precision, z = (
+            guided * self.rough.precision(values),
+            supply("_log_density", self.linked.shape),
+        )
+        seen = self.rough.value - self.problem.log_scales(values).mean()
+        at_census = (each[..., self.census] for each in (z, seen, precision))
+        latent, censuses, log_prior = self._censuses(values, supply, *at_census)
         seasons = [censuses] * len(self.seasons)
-        for season in set(range(len(self.seasons))) - {self.census}:
-            mean, sd = self._between(values, censuses, season)
-            seasons[season] = mean + sd * shocks[..., season]
-        return values | {"log_density": self._defined(jnp.stack(seasons, axis=-1))}
+        for at in set(range(len(seasons))) - {self.census}:
+            mean, sd = self._between(values, censuses, at)
+            moved, own = deviation(z[..., at], sd, precision[..., at], seen[..., at] - mean)
+            seasons[at], log_prior = mean + moved, log_prior + own
+        latent["log_density"] = jnp.stack(seasons, axis=-1)
+        if self.plots:
+            rough, sd = self.plots.rough, values["sigma_plot"]
+            z = supply("_plot_effect", rough.value.shape)
+            effects, own = deviation(z, sd, guided * rough.precision(values), rough.value)
+            latent["plot_effect"], log_prior = self.plots.centred(effects), log_prior + own
+        return latent, log_prior
 
-    def _censuses(self, values: Draw, z: Array, precision: Array) -> tuple[Array, Array]:
-        """The log densities at the censuses, year by year, and the log prior density of `z`."""
+    def _censuses(
+        self, values: Draw, supply: Coordinates, *guide: Array
+    ) -> tuple[Draw, Array, Array]:
+        """The year effects and the censuses' log densities, year by year, and their log prior."""
+        problem, process, first = self.problem, self.problem.process, self.problem.first
+        unknown = jnp.isnan(first.mean[0])
+        centre = jnp.where(unknown, self.log_scale, jnp.nan_to_num(first.mean[0]))
+        width = jnp.where(unknown, self.wide, first.sd[0])
+        by_site = {name: values[f"{name}_site"] for name in process.by_site}
 
-        def step(memory: tuple, given: dict[str, Any]) -> tuple[tuple, tuple]:
-            linked, seen, precision = given["linked"], given["seen"], given["precision"]
-            mean, sd = self.predict(values, memory, given["covariates"])
-            mean, sd = jnp.where(linked, mean, self.log_scale), jnp.where(linked, sd, self.wide)
+        def step(memory: tuple, given: tuple) -> tuple[tuple, tuple]:
+            (history, recent), (z, seen, precision, linked, regional, covariates, year_z) = (
+                memory,
+                given,
+            )
+            # Far beyond any real density, an unobserved year must not overflow.
+            history = jnp.clip(history, self.log_scale - 100, self.log_scale + 100)
+            growth, root = jax.vmap(
+                lambda own, logs, drivers: process.growth(
+                    values | own, jnp.exp(logs), recent, None, drivers
+                )
+            )(by_site, history, covariates)
+            mean = jnp.where(linked, history[:, 0] + growth[:, 0], centre)
+            sd = jnp.where(linked, root[:, 0, 0], width)
             effect, log_prior = jnp.zeros(()), jnp.zeros(())
-            if self.year_effects:
+            if year_z is not None:
                 weight = linked * precision / (1 + sd**2 * precision)
                 total = weight.sum()
                 gap = jnp.sum(weight * (seen - mean)) / jnp.where(total > 0, total, 1.0)
-                effect, log_prior = deviation(given["year_z"], values["sigma_year"], total, gap)
+                effect, log_prior = deviation(year_z, values[SIGMA_YEAR], total, gap)
                 mean = mean + linked * effect
-            moved, own = deviation(given["z"], sd, precision, seen - mean)
+            moved, own = deviation(z, sd, precision, seen - mean)
             now = mean + moved
-            return self.remember(memory, now, given["regional"]), (now, effect, log_prior + own)
+            regional = jnp.where(jnp.isnan(regional), jnp.exp(now).mean(), regional)
+            history = jnp.concatenate([now[:, None], history[:, :-1]], axis=1)
+            return (history, jnp.stack([regional, recent[0]])), (now, effect, log_prior + own)
 
-        given = {
-            "z": z,
-            "linked": self.linked[..., self.census],
-            "seen": self.rough.value[..., self.census],
-            "precision": precision[..., self.census],
-            "regional": self.regional,
-            "covariates": jnp.roll(self.covariates, 1, axis=0),
-        }
-        if self.year_effects:
-            given["year_z"] = _coordinates("_year_effect", self.regional.shape)
-        censuses, effects, log_prior = jax.lax.scan(step, self.blank_memory(self.log_scale), given)[
-            1
-        ]
-        if self.year_effects:
-            # An effect takes the year in which its growth starts. The first step's acts on nothing,
-            # so it is a draw from the prior, as that of the last year should be.
-            numpyro.deterministic("year_effect", jnp.roll(effects, -1))
-        return censuses, log_prior.sum()
+        regional, drivers = problem.censuses.regional, problem.legs.covariates[:, 0]
+        year_z = supply("_year_effect", regional.shape) if SIGMA_YEAR in values else None
+        given = (first.linked, regional, jnp.concatenate([drivers[:1], drivers]), year_z)
+        # The first year is taken not to follow a Peak.
+        blank = jnp.full((problem.places, process.order), self.log_scale, float), jnp.zeros(2)
+        censuses, effects, log_prior = jax.lax.scan(step, blank, (*guide, *given))[1]
+        # An effect takes the year in which its growth starts. The first step's acts on nothing,
+        # so it is a draw from the prior, as that of the last year should be.
+        latent = {} if year_z is None else {"year_effect": jnp.roll(effects, -1)}
+        return latent, censuses, log_prior.sum()
 
     def _between(self, values: Draw, censuses: Array, season: int) -> tuple[Array, Array]:
         """The mean and SD of the log densities in a season that is not the census."""
@@ -188,21 +186,15 @@ class StateSpace(AbstractMapProblem):
     def _defined(self, log_density: Array) -> Array:
         """NaN where neither the model nor the data say anything."""
         is_census = np.arange(len(self.seasons)) == self.census
-        defined = self.linked | (self.rough.count > 0) | (self.begun[..., None] & is_census)
+        defined = (
+            self.linked | (self.rough.count > 0) | (self.problem.first.begun[..., None] & is_census)
+        )
         return jnp.where(defined, log_density, jnp.nan)
 
-    def _behind(self, values: Draw) -> Array:
-        """The true log density behind each cell of the panel."""
+    def _records(self, values: Draw) -> Records:
         behind = jnp.where(self.rough.count > 0, values["log_density"], 0.0)
         if self.plots:
             behind = jnp.einsum("yrs,pr->yps", behind, self.plots.membership)
             behind += values["plot_effect"][:, None]
-        return jnp.where(self.sampled, behind, 0.0)
-
-    def _distribution(self, values: Draw) -> dist.Distribution:
-        return self.observations.distribution(self._behind(values), values)
-
-
-def _coordinates(name: str, shape: tuple[int, ...]) -> Array:
-    """The sampler's own coordinates, whose prior density is added as a factor."""
-    return numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))  # type: ignore[return-value]
+        expected = behind + self.problem.log_scales(values) + self.log_effort
+        return Records(self.problem, values, expected[..., None], 1.0 * self.sampled[..., None])

@@ -10,11 +10,15 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpyro.distributions import Distribution
 
 import jaxcycles
+from jaxcycles import observations
 from jaxcycles._errors import InputError
 from jaxcycles._files import replacing
+from jaxcycles.bayes._prior_text import describe_prior
 from jaxcycles.bayes._setup import Recipe
+from jaxcycles.data._clock import Clock
 from jaxcycles.data._panel import Panel
 from jaxcycles.models._base import AbstractModel, check_model
 from jaxcycles.models._catalogue import CLASS_NAMES, model_class, model_name
@@ -24,6 +28,7 @@ from jaxcycles.models._seasonal import SeasonalPredation
 
 FORMAT_VERSION = 1
 _VERSION, _ABOUT = "jaxcycles_format_version", "jaxcycles_posterior"
+_CLASS = "jaxcycles_class"
 _AXES = ("year", "site", "season")
 _REQUIRED = ("posterior", "sample_stats", "observed_data", "log_likelihood", "constant_data")
 
@@ -91,7 +96,7 @@ def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
         draft.write_bytes(content)
 
 
-def read(path: str | os.PathLike[str], model: AbstractModel | None) -> Record:
+def read(path: str | os.PathLike[str], model: AbstractModel | None, observation: Any) -> Record:
     """The record in a file that `write` made, in this or any earlier format."""
     path = Path(path).expanduser()
     if not path.is_file():
@@ -109,14 +114,14 @@ def read(path: str | os.PathLike[str], model: AbstractModel | None) -> Record:
                 f'"{path}" has format {version}, and jaxcycles {jaxcycles.__version__} reads '
                 f"formats up to {FORMAT_VERSION}. Upgrade jaxcycles."
             )
-        return _from_tree(tree, model)
+        return _from_tree(tree, model, observation)
     except InputError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f'"{path}" is damaged: {type(error).__name__}: {error}') from error
 
 
-def _from_tree(tree: xr.DataTree, model: AbstractModel | None) -> Record:
+def _from_tree(tree: xr.DataTree, model: AbstractModel | None, observation: Any) -> Record:
     about = json.loads(tree.attrs[_ABOUT])
     groups = {name: tree.children[name].to_dataset() for name in (*_REQUIRED, *tree.children)}
     panels = {
@@ -125,6 +130,11 @@ def _from_tree(tree: xr.DataTree, model: AbstractModel | None) -> Record:
     }
     if model is not None:
         model = _as_saved(model, about["model"])
+    if observation is not None:
+        saved, given = about["options"].get("observation"), json.dumps(observation, default=_listed)
+        if json.loads(given) != saved:
+            raise InputError(f"The posterior's observation is {json.dumps(saved)}, not {given}.")
+        about["options"]["observation"] = observation
     return Record(
         title=about["title"],
         priors=about["priors"],
@@ -136,6 +146,20 @@ def _from_tree(tree: xr.DataTree, model: AbstractModel | None) -> Record:
         groups=groups,
         saved_model=about["model"],
     )
+
+
+def usable_options(saved: Any) -> Any:
+    """Saved options, with each object made again from its description."""
+    if not isinstance(saved, dict):
+        return saved
+    if _CLASS not in saved:
+        return {name: usable_options(each) for name, each in saved.items()}
+    if not saved["built_in"] or saved[_CLASS] not in observations.__all__:
+        raise InputError(
+            "This needs the observation, which is your own, and a file holds no code. Pass it in: "
+            f"load_posterior(path, observation={saved[_CLASS]}())."
+        )
+    return getattr(observations, saved[_CLASS])(**saved["fields"])
 
 
 def _as_saved(model: AbstractModel, saved: dict[str, Any]) -> AbstractModel:
@@ -193,7 +217,7 @@ def _build_model(about: dict[str, Any]) -> Any:
 
 def _describe_panel(panel: Panel) -> dict[str, Any]:
     labels = {name: getattr(panel, name) for name in ("season_times", "regions", "name", "notes")}
-    return labels | {"covariates": list(panel.covariates)}
+    return labels | {"covariates": list(panel.covariates), "clock": dataclasses.asdict(panel.clock)}
 
 
 def _panel_arrays(panel: Panel, species: str) -> xr.Dataset:
@@ -221,6 +245,7 @@ def _build_panel(constant: xr.Dataset, species: str, labels: dict[str, Any]) -> 
         regions=labels["regions"] and tuple(labels["regions"]),
         name=labels["name"],
         notes=tuple(labels["notes"]),
+        clock=Clock(**labels.get("clock", {})),
     )
 
 
@@ -229,7 +254,13 @@ def _prefixed(name: str, species: str) -> str:
 
 
 def _listed(value: Any) -> Any:
-    """NumPy's and pandas' containers, and sets, as JSON can hold them."""
+    """Observations, a first state, sets, and NumPy's and pandas' containers, for JSON."""
+    if isinstance(value, observations.AbstractObservation):
+        fields = {name: x for name, x in vars(value).items() if not name.startswith("_")}
+        built_in = type(value).__module__ == observations.__name__
+        return {_CLASS: type(value).__name__, "built_in": built_in, "fields": fields}
+    if isinstance(value, Distribution):
+        return describe_prior(value)
     if hasattr(value, "items"):
         return dict(value.items())
     return list(value) if isinstance(value, set | frozenset) else np.asarray(value).tolist()

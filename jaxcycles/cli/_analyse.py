@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxcycles.cli._data import DATA_SETS, reads_data
-from jaxcycles.cli._fit import CovariateYear
 from jaxcycles.cli._models import load_model
 from jaxcycles.cli._options import Census, Json, PeakAbove, Seed, key_from
 from jaxcycles.cli._output import print_json
+from jaxcycles.cli._problem import CovariateYear
 
 if TYPE_CHECKING:
     from jaxcycles import Panel

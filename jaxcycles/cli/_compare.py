@@ -1,16 +1,17 @@
 """`jaxcycles compare`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxcycles._errors import InputError
 from jaxcycles.cli._data import reads_data
-from jaxcycles.cli._fit import CovariateYear, Until, YearEffects
+from jaxcycles.cli._fit import Likelihood
 from jaxcycles.cli._models import load_model
-from jaxcycles.cli._options import Census, Json, PeakAbove
+from jaxcycles.cli._options import Json, PeakAbove
 from jaxcycles.cli._output import check_destination, print_json, save_plot
+from jaxcycles.cli._problem import poses_problem
 
 if TYPE_CHECKING:
     from jaxcycles import Panel
@@ -21,8 +22,10 @@ _BY_PHASE = ("IP=mss,L=ricker", "IP=hassell,L=hassell", "I=hassell,PL=hassell")
 
 
 @reads_data
+@poses_problem()
 def compare(
     panel: "Panel",
+    options: dict[str, Any],
     models: Annotated[
         list[str] | None,
         typer.Option(
@@ -32,14 +35,11 @@ def compare(
         ),
     ] = None,
     peak_above: PeakAbove = None,
-    census: Census = None,
-    until: Until = None,
-    year_effects: YearEffects = False,
-    covariate_year: CovariateYear = 0,
+    likelihood: Likelihood = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the comparison to this file.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Rank models by AIC and predictive R2, all on the same pairs of censuses."""
+    """Rank models by AIC and predictive R2, all on the same observations."""
     import jaxcycles as jc
     from jaxcycles.fitting._tables import format_table
 
@@ -50,16 +50,14 @@ def compare(
     table = jc.compare(
         [load_model(name, None, peak_above if "=" in name else None)[0] for name in names],
         panel,
-        census=census,
-        until=until,
-        covariates=dict.fromkeys(panel.covariates, covariate_year),
-        year_effects=year_effects,
+        likelihood=likelihood,
+        **options,
     ).sort_values("aic", kind="stable")
     if plot:
         save_plot(jc.plot.comparison(table), plot)
     if as_json:
         rows = table.reset_index().to_dict("records")
-        print_json({"n": len(table.attrs["pairs"]), "models": rows} | table.attrs)
+        print_json({"n": int(table["n"].max()), "models": rows} | table.attrs)
         return
     failed = table["status"].str.startswith("failed")
     shown = table.drop(columns="n").assign(status=table["status"].mask(failed, "failed"))

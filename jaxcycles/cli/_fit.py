@@ -7,25 +7,14 @@ import typer
 
 from jaxcycles._errors import InputError
 from jaxcycles.cli._data import reads_data
-from jaxcycles.cli._flows import Free, Observe, ProcessError, YearStart, added_for_flow, free_names
 from jaxcycles.cli._models import load_model
-from jaxcycles.cli._options import (
-    Census,
-    Json,
-    ModelOption,
-    PeakAbove,
-    Seed,
-    Settings,
-    assignments,
-    key_from,
-    number,
-)
+from jaxcycles.cli._options import Json, ModelOption, PeakAbove, Seed, Settings, key_from
 from jaxcycles.cli._output import check_destination, print_json, save_plot
+from jaxcycles.cli._problem import poses_problem
 
 if TYPE_CHECKING:
     from jaxcycles import Bootstrap, CrossValidation, Fit, Forecast, Panel, Profile
 
-_ADDED = ("sigma_year", "sigma_obs")
 _KEPT = (
     "method",
     "status",
@@ -34,6 +23,7 @@ _KEPT = (
     "rss",
     "r2",
     "log_likelihood",
+    "log_likelihood_error",
     "aic",
     "parameters",
     "standard_errors",
@@ -42,39 +32,24 @@ _KEPT = (
     "notes",
 )
 
-Until = Annotated[
-    str | None, typer.Option(help="Fit seasonal growth, from --census to this season.")
-]
-YearEffects = Annotated[
-    bool, typer.Option("--year-effects", help="Let sites share a random effect each year.")
-]
-CovariateYear = Annotated[
-    int, typer.Option(help="Take covariates this many years after a growth rate's first year.")
+Likelihood = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ENGINE",
+        help="one-step, trajectory, kalman, laplace or sigma-points. Default: what suits.",
+    ),
 ]
 
 
 @reads_data
+@poses_problem()
 def fit(
     panel: "Panel",
+    options: dict[str, Any],
     model: ModelOption,
     settings: Settings = None,
     peak_above: PeakAbove = None,
-    census: Census = None,
-    until: Until = None,
-    year_effects: YearEffects = False,
-    covariate_year: CovariateYear = 0,
-    observation_error: Annotated[
-        bool,
-        typer.Option("--observation-error", help="For a log-linear map: the Kalman likelihood."),
-    ] = False,
-    observe: Observe = None,
-    free: Free = None,
-    observation: Annotated[
-        str | None,
-        typer.Option(help="For a flow: lognormal (the default), poisson or negative-binomial."),
-    ] = None,
-    process_error: ProcessError = False,
-    year_start: YearStart = None,
+    likelihood: Likelihood = None,
     bootstrap: Annotated[
         int | None, typer.Option(metavar="N", help="Take the intervals from N refits.")
     ] = None,
@@ -98,22 +73,8 @@ def fit(
         raise InputError("--resample goes with --bootstrap, as in --bootstrap 999.")
     # With a forecast, --peak-above says what a peak is for a model without phases too.
     by_phase = "=" in model or forecast is None
-    settings, extras = _split_settings(settings)
-    chosen, fixed = load_model(model, settings, peak_above if by_phase else None)
-    result = jc.fit(
-        chosen,
-        panel,
-        fixed=fixed | extras,
-        census=census,
-        until=until,
-        covariates=dict.fromkeys(getattr(panel, "covariates", ()), covariate_year),
-        year_effects=year_effects,
-        observation_error=observation_error,
-        free=free_names(free),
-        observation=observation,
-        process_error=process_error,
-        year_start=year_start,
-    )
+    chosen, fixed = load_model(model, settings, peak_above if by_phase else None, fitted=True)
+    result = jc.fit(chosen, panel, fixed=fixed, likelihood=likelihood, **options)
     profiled = jc.profile(result) if profile else None
     validated = jc.cross_validate(result) if cv else None
     resampled = ahead = None
@@ -134,18 +95,6 @@ def fit(
         print(*filter(None, [result, resampled, profiled, validated, ahead]), sep="\n\n")
 
 
-def _split_settings(settings: list[str] | None) -> tuple[list[str], dict[str, float]]:
-    """The model's own settings, and those of the parameters that a fit adds."""
-    given = assignments(settings, "--set")
-    added = [
-        name
-        for name in given
-        if name in _ADDED or name.startswith("effect_") or added_for_flow(name)
-    ]
-    extras = {name: number(given.pop(name), f"--set {name}") for name in added}
-    return [f"{name}={value}" for name, value in given.items()], extras
-
-
 def _payload(
     result: "Fit",
     resampled: "Bootstrap | None",
@@ -159,12 +108,15 @@ def _payload(
     payload["intervals"] = (resampled or profiled or result).intervals
     payload["interval_method"] = "bootstrap" if resampled else "profile" if profiled else "wald"
     payload["r2_pred"] = validated.r2_pred if validated else None
+    payload["log_score"] = validated.log_score if validated else None
     payload["left_out"] = result.left_out.to_dict("records")
     if resampled:
         counts = ("method", "replicates", "not_converged", "not_identified")
         payload["bootstrap"] = {name: getattr(resampled, name) for name in counts}
-    if result._problem and result._problem.rates.annual:
+    if result._problem.process.order and getattr(result._problem.search.own, "annual", True):
         payload["derived"] = (resampled or result).derived().to_dict("index")
+    if result.states is not None:
+        payload["states"] = result.states.to_dict("records")
     if profiled:
         payload["profile"] = {
             "intervals": profiled.intervals,

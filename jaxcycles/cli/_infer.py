@@ -8,11 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxcycles.cli._data import reads_data
-from jaxcycles.cli._fit import CovariateYear, YearEffects
-from jaxcycles.cli._flows import Free, Observe, ProcessError, YearStart, added_for_flow, free_names
 from jaxcycles.cli._models import load_model
 from jaxcycles.cli._options import (
-    Census,
     Json,
     ModelOption,
     PeakAbove,
@@ -20,23 +17,19 @@ from jaxcycles.cli._options import (
     Settings,
     assignments,
     key_from,
-    number,
 )
 from jaxcycles.cli._output import check_destination, print_json, save_plot
+from jaxcycles.cli._problem import poses_problem
 
 if TYPE_CHECKING:
     from jaxcycles import Forecast, Panel, Posterior
 
-_ADDED = ("sigma_", "effect_", "sd_", "offset_", "share_")
-
-
-def _names(meaning: str) -> Any:
-    return typer.Option(metavar="NAME[,NAME]", help=meaning)
-
 
 @reads_data
+@poses_problem("until", "observation_error")
 def infer(
     panel: "Panel",
+    options: dict[str, Any],
     model: ModelOption,
     prior: Annotated[
         list[str] | None,
@@ -44,25 +37,6 @@ def infer(
     ] = None,
     settings: Settings = None,
     peak_above: PeakAbove = None,
-    census: Census = None,
-    year_effects: YearEffects = False,
-    by_site: Annotated[str | None, _names("Parameters that vary by site, partly pooled.")] = None,
-    shared: Annotated[str | None, _names("Parameters that all phases have in common.")] = None,
-    covariate_year: CovariateYear = 0,
-    observation: Annotated[
-        str | None,
-        typer.Option(help="A state-space model's error: lognormal, poisson or negative-binomial."),
-    ] = None,
-    one_region: Annotated[
-        bool, typer.Option("--one-region", help="Let all sites observe one density.")
-    ] = False,
-    detection_limit: Annotated[
-        float | None, typer.Option(help="Under lognormal error, a zero is an abundance below this.")
-    ] = None,
-    observe: Observe = None,
-    free: Free = None,
-    process_error: ProcessError = False,
-    year_start: YearStart = None,
     chains: Annotated[int, typer.Option(help="Chains to run side by side.")] = 4,
     warmup: Annotated[int, typer.Option(help="Steps of each chain that tune the sampler.")] = 400,
     draws: Annotated[
@@ -86,7 +60,7 @@ def infer(
 
     check_destination(out)
     check_destination(plot, picture=True)
-    chosen, fixed = _model_and_fixed(model, settings, peak_above, free_names(shared) or [])
+    chosen, fixed = load_model(model, settings, peak_above, fitted=True)
     with warnings.catch_warnings():
         # The summary says so itself.
         warnings.filterwarnings("ignore", "Do not trust this posterior")
@@ -96,21 +70,11 @@ def infer(
             key=key_from(seed),
             priors=assignments(prior, "--prior"),
             fixed=fixed,
-            census=census,
-            covariates=dict.fromkeys(getattr(panel, "covariates", ()), covariate_year) or None,
-            year_effects=year_effects,
-            by_site=free_names(by_site),
-            shared=free_names(shared),
-            observation=observation,
-            regions="all" if one_region else None,
-            detection_limit=detection_limit,
-            free=free_names(free),
-            process_error=process_error,
-            year_start=year_start,
             chains=chains,
             warmup=warmup,
             draws=draws,
             target_accept=target_accept,
+            **options,
         )
     if out:
         result.save(out)
@@ -130,19 +94,6 @@ def infer(
         print(f"Probability of overcompensation{where}: {probability:.3f}")
     if ahead:
         print(f"\n{ahead}")
-
-
-def _model_and_fixed(
-    text: str, settings: list[str] | None, peak_above: float | None, shared: list[str]
-) -> tuple[Any, dict[str, float]]:
-    """The model, and every value that `--set` fixes, in it or in what `infer` adds to it."""
-    given = assignments(settings, "--set")
-    added = [
-        name for name in given if name.startswith(_ADDED) or name in shared or added_for_flow(name)
-    ]
-    extras = {name: number(given.pop(name), f"--set {name}") for name in added}
-    model, fixed = load_model(text, [f"{name}={x}" for name, x in given.items()], peak_above)
-    return model, fixed | extras
 
 
 def _payload(result: "Posterior", ahead: "Forecast | None") -> dict[str, Any]:

@@ -16,9 +16,16 @@ _SWITCHES |= {"false": False, "off": False, "no": False, "0": False}
 
 
 def load_model(
-    text: str, settings: list[str] | None = None, peak_above: float | None = None
+    text: str,
+    settings: list[str] | None = None,
+    peak_above: float | None = None,
+    *,
+    fitted: bool = False,
 ) -> tuple["AbstractModel", dict[str, float]]:
-    """The model for MODEL and `--set`, and the parameters that `--set` fixed."""
+    """The model for MODEL and `--set`, and the parameters that `--set` fixed.
+
+    A model that is `fitted` gains parameters, so the names that it lacks are left for the fit.
+    """
     from jaxcycles.models import PhaseDependent
 
     given = assignments(settings, "--set")
@@ -36,11 +43,12 @@ def load_model(
         chosen = [name for name in given if name in options]
         model = kind(**{name: _option(name, given.pop(name), options[name]) for name in chosen})
     for name in given:
-        if name not in model.parameters:
+        if name not in model.parameters and not fitted:
             known = [*model.parameters, *options]
             raise unknown_name("parameter", name, known, f"of {type(model).__name__}")
     fixed = {name: number(value, f"--set {name}") for name, value in given.items()}
-    return model.replace(**fixed), fixed
+    own = {name: value for name, value in fixed.items() if name in model.parameters}
+    return model.replace(**own), fixed
 
 
 def _find_class(text: str) -> "type[AbstractModel]":

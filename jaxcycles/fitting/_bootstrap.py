@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from jaxcycles._errors import check_count, unknown_name
+from jaxcycles._errors import InputError, check_count, unknown_name
+from jaxcycles._keys import check_key
 from jaxcycles._plottable import Plottable
 from jaxcycles.fitting._derived import quantities
-from jaxcycles.fitting._projection import generator
 from jaxcycles.fitting._refit import refit
-from jaxcycles.fitting._resampling import METHODS
 from jaxcycles.fitting._result import Fit, refittable
 from jaxcycles.fitting._tables import format_table, percent_labels
 from jaxcycles.fitting._uncertainty import check_level
+from jaxcycles.problems._running import generator
+
+_METHODS = ("residual", "years", "parametric")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,7 +68,7 @@ class Bootstrap(Plottable):
         `share` is the share of refits that have an equilibrium, or that overcompensate.
         """
         values = np.vstack([self.fit._values, self._values])
-        table = quantities(refittable(self.fit, "derived"), values)
+        table = quantities(self.fit._problem, values)
         draws = table.iloc[1:]
         summary = self._percentiles(draws)[["low", "high"]]
         summary.insert(0, "estimate", table.iloc[0])
@@ -112,7 +114,7 @@ def bootstrap(
     level: float = 0.95,
     progress: bool = False,
 ) -> Bootstrap:
-    """Refit a map to resampled data. No refit is dropped, and a threshold is searched for anew.
+    """Refit a model to resampled data. No refit is dropped, and a threshold is searched for anew.
 
     Args:
         fit: the result of `fit`.
@@ -120,25 +122,30 @@ def bootstrap(
         key: the source of randomness.
         method: "residual" adds resampled residuals to the fitted values, as Barraquand et al.
             (2014) do. "years" resamples whole years, which respects synchrony among sites.
-            "parametric" simulates new series from the fitted model.
+            "parametric" simulates new series from the fitted model. Hidden densities leave no
+            residuals to add, so for them the default is "parametric" too.
         level: the coverage of the intervals.
         progress: whether to show a progress bar in a long run.
     """
-    problem = refittable(fit, "bootstrap")
+    engine, problem = refittable(fit, "bootstrap")
     replicates, level = check_count("replicates", replicates), check_level(level)
-    if method not in METHODS:
-        raise unknown_name("bootstrap method", method, METHODS)
-    rng = generator(key)
+    if method not in _METHODS:
+        raise unknown_name("bootstrap method", method, _METHODS)
+    method = engine.methods[0] if method == "residual" else method
+    if method not in engine.methods:
+        raise InputError(
+            f'Hidden densities tie each year to the next, so "{method}" cannot be resampled. '
+            f'Use method="{engine.methods[0]}".'
+        )
+    rng = generator(check_key(key))
+
+    def data(batch: slice) -> object:
+        return engine.resample(problem, fit._found, method, batch.stop - batch.start, rng)
+
     # A refit cannot leave a ridge's far end, so it then starts from further in as well.
-    spare = problem.spare_starts if fit.status != "converged" else ()
-    batches = refit(
-        problem,
-        np.array([fit._values, *spare]),
-        replicates,
-        lambda batch: METHODS[method](problem, fit, batch.stop - batch.start, rng),
-        progress=progress,
-    )
-    kept = [(each.values, each.converged, each.identified) for _, each in batches]
+    afresh = fit.status != "converged" or not fit._on_rates
+    batches = refit(fit, replicates, data, afresh=afresh, progress=progress)
+    kept = [(found.values, found.converged, identified) for found, identified in batches]
     values, converged, identified = map(np.concatenate, zip(*kept, strict=True))
     names = [name for name in fit.parameters if name not in fit.fixed]
     return Bootstrap(

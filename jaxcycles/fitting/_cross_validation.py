@@ -8,15 +8,15 @@ import pandas as pd
 
 from jaxcycles._errors import InputError
 from jaxcycles._plottable import Plottable
-from jaxcycles.data._panel import Panel
 from jaxcycles.fitting._fit import fit
-from jaxcycles.fitting._objectives import Sample
-from jaxcycles.fitting._problem import EXACT
 from jaxcycles.fitting._refit import refit
 from jaxcycles.fitting._result import Fit, refittable
-from jaxcycles.fitting._setup import local_map
+from jaxcycles.fitting._tables import explained
+from jaxcycles.likelihoods._base import EXACT
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._catalogue import model_name
+from jaxcycles.problems._abilities import local_model
+from jaxcycles.problems._censuses import Panels
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -25,9 +25,10 @@ class CrossValidation(Plottable):
 
     Attributes:
         fit: the fit to all years.
-        predictions: each pair's year, site, observed growth rate and predicted one.
-        folds: for each year left out, its pairs, its sum of squared errors, the refit's status,
-            and the estimates without it.
+        predictions: the year, site, observed and predicted value of each growth rate; or, where
+            densities are hidden, of each log index, which is NaN for a zero.
+        folds: for each year left out, its pairs, its sum of squared errors, its log score, the
+            refit's status, and the estimates without it.
     """
 
     fit: Fit
@@ -44,9 +45,12 @@ class CrossValidation(Plottable):
     @property
     def r2_pred(self) -> float:
         """One less `press` over the sum of squares about the overall mean (Turchin's measure)."""
-        observed = self.predictions["observed"]
-        total = float(((observed - observed.mean()) ** 2).sum())
-        return 1 - self.press / total if total else np.nan
+        return explained(self.predictions, self.press)
+
+    @property
+    def log_score(self) -> float:
+        """The log probability that the refits gave to the years left out, zeros included."""
+        return float(self.folds["log_score"].sum(skipna=False))
 
     def to_pandas(self) -> pd.DataFrame:
         """The predictions."""
@@ -55,8 +59,12 @@ class CrossValidation(Plottable):
     def __repr__(self) -> str:
         lines = [
             f"{model_name(self.fit.model)}, leaving out each of {len(self.folds)} years "
-            f"({self.fit.n} pairs): predictive R2 {self.r2_pred:.4f}, fitted R2 {self.fit.r2:.4f}"
+            f"({len(self.predictions)} {'pairs' if self.fit._on_rates else 'observations'}): "
+            f"predictive R2 {self.r2_pred:.4f}, fitted R2 {self.fit.r2:.4f}, "
+            f"log score {self.log_score:.3f}"
         ]
+        if not self.fit._on_rates:
+            lines.append("Note: predictive R2 is of log indices above zero, not of growth rates.")
         for status, folds in self.folds.groupby("status"):
             if status != "converged":
                 lines.append(f"Note: the fit is {status} without {_listing(folds.index)}.")
@@ -67,9 +75,9 @@ class CrossValidation(Plottable):
 
 
 def cross_validate(
-    model: AbstractModel | Fit, panel: Panel | None = None, **options: Any
+    model: AbstractModel | Fit, panel: Panels | None = None, **options: Any
 ) -> CrossValidation:
-    """Leave out each year in turn, with all of its sites, and predict its growth rates.
+    """Leave out each year in turn, with all of its sites, refit, and predict it from its past.
 
     Pass a model and a panel, with any options of `fit`; or a `Fit` alone. A threshold that is not
     fixed is searched for in each fold. A year effect is predicted as zero.
@@ -79,39 +87,38 @@ def cross_validate(
             raise InputError("A Fit has its own panel and options: write cross_validate(fit).")
         whole = model
     else:
-        local_map(model)
+        local_model(model)
         if panel is None:
             raise InputError("cross_validate needs data: write cross_validate(model, panel).")
         whole = fit(model, panel, **options)
-    problem = refittable(whole, "cross_validate")
-    sample, rates = problem.sample, problem.rates
-    years, fold = np.unique(rates.year, return_inverse=True)
+    engine, problem = refittable(whole, "cross_validate")
+    data, (table, year) = engine.data(problem), engine.to_predict(problem, whole._found)
+    years, fold = np.unique(year, return_inverse=True)
     if len(years) < 3:
         raise InputError(f"Leaving out a year takes at least 3 years of pairs, not {len(years)}.")
 
-    def without_year(batch: slice) -> Sample:
-        return sample._replace(weight=sample.weight * (sample.year != years[batch, None]))
+    def without_year(batch: slice) -> Any:
+        left_out = years[batch].reshape(-1, *[1] * data.weight.ndim)
+        return data._replace(weight=data.weight * (data.year != left_out))
 
-    predicted, values, status = np.empty(len(rates)), [], []
-    starts = np.array([whole._values, *problem.spare_starts])
-    for batch, refits in refit(problem, starts, len(years), without_year, tolerance=EXACT):
-        rows = np.flatnonzero((fold >= batch.start) & (fold < batch.stop))
-        predicted[rows] = refits.mean[fold[rows] - batch.start, rows]
-        values.append(refits.values)
-        status.append(refits.status)
-    summary = {
-        "pairs": np.bincount(fold),
-        "press": np.bincount(fold, (rates.growth - predicted) ** 2),
-        "status": np.concatenate(status),
-    }
-    estimates = dict(zip(whole.parameters, np.concatenate(values).T, strict=True))
-    summary |= {name: each for name, each in estimates.items() if name not in whole.fixed}
+    predicted, rows = np.full(len(table), np.nan), []  # type: ignore[var-annotated]
+    for found, identified in refit(whole, len(years), without_year, tolerance=EXACT):
+        for end, known in zip(map(found.rows, range(len(identified))), identified, strict=True):
+            at, score = len(rows), np.nan
+            if np.isfinite(end.loss):
+                predicted[fold == at], score = engine.held_out(problem, end, years[at])
+            ended = "converged" if end.converged else "not converged"
+            rows.append((score, ended if known else "not identified", *end.values))
+    observed = table["observed"].to_numpy()
+    squares = np.where(np.isnan(observed), 0.0, (observed - predicted) ** 2)
+    index = pd.Index(problem.survey.first_year + years, name="year")
+    folds = pd.DataFrame(rows, index, ["log_score", "status", *whole.parameters])
+    folds.insert(0, "pairs", np.bincount(fold))
+    folds.insert(1, "press", np.bincount(fold, squares))
     return CrossValidation(
         fit=whole,
-        predictions=whole.residuals.drop(columns=["fitted", "residual"]).assign(
-            predicted=predicted
-        ),
-        folds=pd.DataFrame(summary, pd.Index(rates.panel.years[years], name="year")),
+        predictions=table.assign(predicted=predicted),
+        folds=folds.drop(columns=list(whole.fixed)),
     )
 
 

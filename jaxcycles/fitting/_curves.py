@@ -4,13 +4,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcycles.fitting._bootstrap import Bootstrap
-from jaxcycles.fitting._projection import moments
-from jaxcycles.fitting._result import Fit, refittable
-from jaxcycles.models._phases import PhaseDependent
+from jaxcycles.fitting._derived import growth_and_slopes
+from jaxcycles.fitting._result import Fit
+from jaxcycles.problems._process import REGIONAL_IN_PHASE
 
 _POINTS, _MOST_REFITS = 200, 1000
-# This year's regional density and last year's, for a year in each phase.
-_REGIONAL = {"I": (0.0, 0.0), "L": (0.0, np.inf), "P": (np.inf, 0.0)}
 
 
 def growth_curves(fit: Fit, bootstrap: Bootstrap | None = None) -> dict[str, pd.DataFrame]:
@@ -19,15 +17,12 @@ def growth_curves(fit: Fit, bootstrap: Bootstrap | None = None) -> dict[str, pd.
     There is a curve for each group of phases, under the group's name, with earlier densities at
     their median. A delayed map without phases has a curve for a low and for a high earlier density.
     """
-    problem = refittable(fit, "A growth curve")
-    template, history = problem.layout.template, problem.rates.history
-    cases = {"": (history, "I", 0.5)}
-    if isinstance(template, PhaseDependent):
-        groups = problem.groups(fit._values)[: fit.n]
-        cases = {
-            name: (history[groups == at], name[0], 0.5) for at, name in enumerate(template.maps)
-        }
-    elif template.order > 1:
+    problem, cases = fit._problem, {}
+    process, history = problem.process, problem.search.own.history
+    groups = fit._engine.groups(problem, fit._values)[: fit.n]
+    for at, name in enumerate(process.maps):
+        cases[name] = (history[groups == at], name[:1] or "I", 0.5)
+    if "" in cases and process.order > 1:
         cases = {
             f"last year {np.quantile(history[:, 1], share):.4g}": (history, "I", share)
             for share in (0.15, 0.85)
@@ -39,8 +34,11 @@ def growth_curves(fit: Fit, bootstrap: Bootstrap | None = None) -> dict[str, pd.
     for label, (seen, phase, share) in cases.items():
         points = np.tile(np.quantile(seen, share, axis=0), (_POINTS, 1))
         points[:, 0] = np.geomspace(seen[:, 0].min(), seen[:, 0].max(), _POINTS)
-        average = np.zeros(len(problem.layout.effects))
-        growth = moments(problem.layout, values, points, np.array(_REGIONAL[phase]), average)[0]
+        logs = np.broadcast_to(np.log(points), (len(values), *points.shape))
+        regional = np.array(REGIONAL_IN_PHASE[phase])
+        growth = np.asarray(
+            growth_and_slopes(process, problem.parameters, values, logs, regional)[0]
+        )
         curves[label] = curve = pd.DataFrame({"density": points[:, 0], "growth": growth[0]})
         if bootstrap is not None:
             shares = [(1 - bootstrap.level) / 2, (1 + bootstrap.level) / 2]

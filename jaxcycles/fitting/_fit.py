@@ -1,56 +1,67 @@
-"""`fit`: estimates of a model's parameters from a panel."""
+"""`fit`: estimates of a model's parameters from its data."""
 
-import sys
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import optax
+from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
-from jaxcycles.data._panel import Panel
-from jaxcycles.fitting._layout import PEAK_ABOVE, SIGMA_YEAR
-from jaxcycles.fitting._problem import Problem
-from jaxcycles.fitting._rates import Covariates, check_panel
+from jaxcycles._keys import check_key
 from jaxcycles.fitting._result import Fit
-from jaxcycles.fitting._setup import Fixed, check_enough_data, set_up
-from jaxcycles.fitting._starts import search
-from jaxcycles.fitting._uncertainty import assess, log_likelihood, shared_variance, wald
+from jaxcycles.fitting._uncertainty import assess, wald
+from jaxcycles.likelihoods._base import AbstractLikelihood, Generator
+from jaxcycles.likelihoods._choice import Likelihood, set_up
 from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._phases import PHASES
-from jaxcycles.models._sites import MultiSite
-
-STARTS = 32
+from jaxcycles.problems._censuses import Panels, Regions
+from jaxcycles.problems._covariates import Covariates
+from jaxcycles.problems._options import Observation
+from jaxcycles.problems._parameters import Fixed, Names
+from jaxcycles.problems._problem import Problem
+from jaxcycles.problems._running import generator
 
 
 def fit(
     model: AbstractModel,
-    panel: Panel | Mapping[str, Panel],
+    panel: Panels,
     *,
     fixed: Fixed = None,
+    free: Names = None,
+    observation: Observation = None,
+    detection_limit: float | None = None,
+    first_state: Any = None,
     census: str | None = None,
     until: str | None = None,
     covariates: Covariates = None,
     year_effects: bool = False,
+    by_site: Names = None,
+    shared: Names = None,
+    regions: Regions = None,
     observation_error: bool = False,
-    free: str | Sequence[str] | None = None,
-    observation: str | None = None,
     process_error: bool = False,
     year_start: float | None = None,
+    likelihood: Likelihood = None,
+    key: PRNGKeyArray | None = None,
     starts: int | None = None,
     optimiser: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
 ) -> Fit:
-    """Fit a model to a panel. A map is fitted by least squares on its log growth rates.
+    """Fit any model to its data, by least squares or maximum likelihood.
 
-    A flow is fitted to the observations themselves, at their times of year, by multiple shooting.
-    Its `Fit`, and one with `observation_error`, also has the true densities as `states`.
+    A map whose variables are all observed is fitted to its log growth rates. With an `observation`,
+    and for any other model, the true densities are hidden, and are estimated as `Fit.states`.
 
     Args:
         model: the model. Its values are one of the starts; the data suggest the others.
-        panel: the data. Pairs of censuses with a zero or a gap are listed in `Fit.left_out`. One
-            panel observes a flow's first variable; for more, pass `{"prey": ..., "predator": ...}`.
+        panel: the data. One panel observes the model's first variable; for more, pass
+            `{"prey": ..., "predator": ...}`. What cannot be used is listed in `Fit.left_out`.
         fixed: parameters to hold: values by name, or names to hold at the model's values.
+        free: the only parameters of the model's own to estimate.
+        observation: "exact", "lognormal", "poisson", "negative-binomial" or an object from
+            `jaxcycles.observations`; or a mapping that gives each panel its own.
+        detection_limit: under lognormal error, the abundance below which a zero is recorded.
+        first_state: the density in the first year: a number, or text such as "LogNormal(5, 1)";
+            or a mapping by variable.
         census: the season that stands for the year; by default the last.
         until: fit seasonal growth, from `census` to the next sampling of this season.
         covariates: names in `panel.covariates`. Each adds `effect_NAME` times its departure from
@@ -58,138 +69,99 @@ def fit(
             as `{"snow": 1}` takes it so many years later.
         year_effects: let sites share a random effect each year, of SD `sigma_year`, and maximise
             the marginal likelihood. `Fit.model` is then a `MultiSite`.
-        observation_error: for a log-linear map, add lognormal error of SD `sigma_obs`, and
-            maximise the exact (Kalman) likelihood.
-        free: for a flow, the only parameters of its own to estimate.
-        observation: for a flow, "lognormal" (the default), "poisson" or "negative-binomial".
-        process_error: for a flow, add random shocks of SD `sigma_process` a year to the log
-            densities, in place of one trajectory through all the data.
+        by_site: parameters of which each site has its own, as in "K[north]". `Fit.model` has their
+            typical value.
+        shared: parameters that all phases have in common, such as ["r", "sigma"].
+        regions: each site's region, or one name for them all, if several observe one density.
+        observation_error: as `observation="lognormal"`, but `sigma_obs` may be held at 0.
+        process_error: for a model with no noise, add shocks of SD `sigma_process` a year to the
+            log densities, in place of one trajectory through all the data.
         year_start: for a flow, the fraction of the year at which its own time is zero.
-        starts: how many starts to run: by default 32 for a map, and 8 for a flow.
-        optimiser: an Optax optimiser, in place of damped Gauss-Newton steps.
+        likelihood: the engine, by name or as an object such as `ParticleFilter(2000)`. The default
+            is the first that suits of "one-step", "trajectory", "kalman", "laplace" and
+            "sigma-points".
+        key: the source of randomness, for an engine that simulates.
+        starts: how many starts to run: by default 32 for growth rates, and otherwise 8.
+        optimiser: for growth rates, an Optax optimiser in place of damped Gauss-Newton steps.
         max_steps: the most steps from one start: by default 500, or 5,000 with `optimiser`.
     """
     starts = None if starts is None else check_count("starts", starts)
-    on_rates: dict[str, Any] = {"until": until, "optimiser": optimiser, "max_steps": max_steps}
-    on_rates["covariates"] = covariates or None
-    if is_flow(model):
-        from jaxcycles.fitting._flow_fit import fit_flow
-
-        _refuse("a flow", census=census, year_effects=year_effects, **on_rates)
-        return fit_flow(
-            model,  # type: ignore[arg-type]
-            panel,
-            fixed=fixed,
-            free=free,
-            observation=observation or "lognormal",
-            process_error=process_error,
-            year_start=0.0 if year_start is None else year_start,
-            starts=starts,
-        )
-    check_panel(panel)
-    assert isinstance(panel, Panel)
-    if observation is not None:
-        raise InputError(
-            "fit takes `observation` for a flow. For a map, use infer, or observation_error=True."
-        )
-    _refuse("a map", free=free, process_error=process_error, year_start=year_start)
-    if observation_error:
-        from jaxcycles.fitting._kalman_fit import fit_kalman
-
-        _refuse("a fit with observation error", starts=starts, **on_rates)
-        return fit_kalman(model, panel, fixed=fixed, census=census, year_effects=year_effects)
-    problem = set_up(
+    engine, problem = set_up(
         model,
         panel,
+        likelihood,
         fixed=fixed,
+        free=free,
+        observation=observation,
+        detection_limit=detection_limit,
+        first_state=first_state,
         census=census,
         until=until,
         covariates=covariates,
         year_effects=year_effects,
-        optimiser=optimiser,
-        steps=max_steps,
+        by_site=by_site,
+        shared=shared,
+        regions=regions,
+        observation_error=observation_error,
+        process_error=process_error,
+        year_start=year_start,
     )
-    return fit_problem(problem, starts or STARTS)
+    if optimiser is not None:
+        if not problem.exact or engine.simulated:
+            raise InputError("optimiser does not apply to hidden densities. Leave it out.")
+        if not isinstance(optimiser, optax.GradientTransformation):
+            raise InputError(
+                f"optimiser must be from Optax, such as optax.lbfgs(), not {optimiser!r}."
+            )
+        problem = problem.searching(optimiser=optimiser, steps=5000)
+    if max_steps is not None:
+        if problem.first_kind == "estimated":
+            raise InputError("max_steps does not apply to a flow or a trajectory. Leave it out.")
+        problem = problem.searching(steps=check_count("max_steps", max_steps))
+    return fit_problem(engine, problem, starts, randomness_for(engine, key))
 
 
-def is_flow(model: AbstractModel) -> bool:
-    """Whether a model is a differential equation."""
-    # Importing Diffrax takes a second, which a fit of a map need not wait for.
-    flows = sys.modules.get("jaxcycles.models._flow")
-    return flows is not None and isinstance(model, flows.AbstractFlow)
+def randomness_for(engine: AbstractLikelihood, key: PRNGKeyArray | None) -> Generator:
+    """The generator of a search. Only an engine that simulates needs a key."""
+    if key is None and engine.simulated:
+        raise InputError(f"{type(engine).__name__} simulates, so it needs key=jax.random.key(0).")
+    return np.random.default_rng(0) if key is None else generator(check_key(key), stream=2)
 
 
-def _refuse(what: str, **options: Any) -> None:
-    for name, value in options.items():
-        if value is not None and value is not False:
-            raise InputError(f"{name} does not apply to {what}. Leave it out.")
-
-
-def fit_problem(problem: Problem, starts: int = STARTS) -> Fit:
+def fit_problem(
+    engine: AbstractLikelihood, problem: Problem, starts: int | None, rng: Generator
+) -> Fit:
     """Search for the optimum, and describe it."""
-    check_enough_data(problem)
-    problem, found = search(problem, starts)
-    layout, rates, values = problem.layout, problem.rates, found.values[0]
-    names = np.array(layout.names)
-    covariance, unidentified = (each[0] for each in assess(problem, found))
-    errors, intervals = wald(problem, values, covariance, unidentified)
-    parameters = dict(zip(layout.names, values.tolist(), strict=True))
-    estimated = {layout.names[index]: index for index in np.flatnonzero(problem.estimated)}
-
-    model: AbstractModel = problem.model(values)
-    if SIGMA_YEAR in parameters:
-        model = MultiSite(problem.model(values), len(rates.panel.sites), parameters[SIGMA_YEAR])
-    fitted = found.mean[0, : len(rates)].astype(float)
-    residuals = rates.labels().assign(density=rates.history[:, 0])
-    if PEAK_ABOVE in parameters:
-        residuals["phase"] = np.array(list(PHASES))[rates.phase(parameters[PEAK_ABOVE])]
-    residuals = residuals.assign(
-        observed=rates.growth, fitted=fitted, residual=rates.growth - fitted
-    )
-    loose, converged = tuple(names[unidentified].tolist()), bool(found.converged[0])
+    problem, found = engine.search(problem, starts or engine.starts, rng)
+    covariance, unidentified, pinned = (each[0] for each in assess(engine, problem, found))
+    found, names = found.rows(0), np.array(problem.parameters.names)
+    errors, intervals = wald(engine, problem, found.values, covariance, unidentified)
+    estimated = {str(names[index]): index for index in np.flatnonzero(problem.estimated)}
+    account, loose = engine.account(problem, found, pinned), tuple(names[unidentified].tolist())
+    notes = [*problem.notes, *account.notes]
+    if loose:
+        notes.append(
+            f"The data do not determine {', '.join(loose)}: the best fit lies on a ridge or at a "
+            "limit, so the values shown mean little. Hold a parameter fixed, fit a simpler model, "
+            "or give it a prior in infer."
+        )
+    elif not found.converged:
+        notes.append(engine.unfinished(problem))
     return Fit(
-        model=model,
-        panel=rates.panel,
-        method="maximum likelihood" if layout.by_likelihood else "least squares",
-        parameters=parameters,
+        **account._replace(notes=tuple(notes))._asdict(),
+        model=problem.at_sites(problem.parameters.named(found.values)),
+        panel=problem.survey.panel,
+        parameters=dict(zip(problem.parameters.names, found.values.tolist(), strict=True)),
         standard_errors={name: float(errors[index]) for name, index in estimated.items()},
         intervals={name: tuple(intervals[index].tolist()) for name, index in estimated.items()},
         fixed=tuple(names[~problem.estimated].tolist()),
-        n=len(rates),
-        rss=float((residuals["residual"] ** 2).sum()),
-        log_likelihood=log_likelihood(problem, found),
-        converged=converged,
+        n=len(account.residuals),
+        rss=float((account.residuals["residual"] ** 2).sum()),
+        converged=bool(found.converged),
         unidentified=loose,
-        residuals=residuals,
-        left_out=rates.left_out,
-        notes=tuple(_notes(problem, rates.growth - fitted, loose, converged)),
+        _engine=engine,
         _problem=problem,
+        _found=found,
         _covariance=covariance,
+        _pinned=pinned,
     )
-
-
-def _notes(
-    problem: Problem, residuals: np.ndarray, unidentified: tuple[str, ...], converged: bool
-) -> list[str]:
-    notes = []
-    if problem.rates.span:
-        notes.append(f"Growth rates run from {problem.rates.span}.")
-    if unidentified:
-        notes.append(
-            f"The data do not determine {', '.join(unidentified)}: the best fit lies on a ridge or "
-            "at a limit, so the values shown mean little. Hold a parameter "
-            "fixed, or fit a simpler model."
-        )
-    elif not converged:
-        notes.append(f"The fit was still improving after {problem.steps} steps. Raise max_steps.")
-    for index in problem.thresholds:
-        notes.append(
-            f"{problem.layout.names[index]} was found by search. Standard errors take it as known; "
-            "the bootstrap does not."
-        )
-    if (shared := shared_variance(problem, residuals)) > 0.2:
-        notes.append(
-            f"Residuals of the same year are correlated across sites ({shared:.2f}), so the "
-            "standard errors and AIC overstate the evidence. Year effects allow for this."
-        )
-    return notes

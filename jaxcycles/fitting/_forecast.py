@@ -1,153 +1,223 @@
-"""`forecast`: the years after the data, with the uncertainty of both noise and parameters."""
+"""`forecast`: the years after the data, from a fit, a bootstrap or a posterior."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxcycles._errors import InputError, check_count, unknown_name
+from jaxcycles._errors import InputError, check_count, check_memory, unknown_name
+from jaxcycles._keys import check_key
 from jaxcycles.fitting._bootstrap import Bootstrap, bootstrap
 from jaxcycles.fitting._forecast_result import Forecast
-from jaxcycles.fitting._layout import PEAK_ABOVE
-from jaxcycles.fitting._projection import draw_growth, generator
-from jaxcycles.fitting._rates import Rates
 from jaxcycles.fitting._result import Fit, refittable
-from jaxcycles.fitting._uncertainty import check_level, shared_variance
+from jaxcycles.fitting._uncertainty import check_level
+from jaxcycles.likelihoods._base import Generator
 from jaxcycles.models._parameters import as_parameter, positive
+from jaxcycles.problems._covariates import legs_between, model_times
+from jaxcycles.problems._parameters import PEAK_ABOVE
+from jaxcycles.problems._problem import Problem
+from jaxcycles.problems._process import Leg
+from jaxcycles.problems._running import State, generator, key_of, over_runs, run_on, seeds
 
-_REFITS = 499
+if TYPE_CHECKING:
+    from jaxcycles.bayes import Posterior
+
+_REFITS, _RUNS = 499, 4000
 
 
 def forecast(
-    fit: Fit | Bootstrap,
+    fit: "Fit | Bootstrap | Posterior",
     years: int = 3,
     *,
     key: PRNGKeyArray,
-    replicates: int = 4000,
+    replicates: int = _RUNS,
     peak_above: float | None = None,
     origin: int | None = None,
     covariates: Mapping[str, Any] | None = None,
+    variable: str | None = None,
     level: float = 0.95,
 ) -> Forecast:
-    """Run a fitted model on from the last densities observed.
+    """Run a model on from its data, with the uncertainty of noise, parameters and the last state.
 
     Args:
-        fit: a `Bootstrap`, whose refits supply each run's parameters; or a `Fit`, which is given a
-            residual bootstrap first.
-        years: how far ahead.
+        fit: a `Bootstrap` or a `Posterior`, whose draws supply each run's parameters; or a `Fit`.
+            One of growth rates is given a residual bootstrap first, and any other has its
+            parameters drawn as their standard errors say.
+        years: how far ahead, in the panel's steps.
         key: the source of randomness.
         replicates: how many runs.
         peak_above: the regional density that makes a peak. The default is the model's own
             threshold, or else the mean of the regional series.
         origin: the year to start from; by default the last with a record.
-        covariates: each covariate's value for each step, or one value for all. One that is not
-            given is drawn from the fitted years.
+        covariates: each covariate's value for each step, or one value for all. One with a fitted
+            effect that is not given is drawn from the fitted years, or for a posterior is at its
+            mean.
+        variable: which of several panels to forecast; by default the first.
         level: the coverage of the intervals.
     """
     years, replicates = check_count("years", years), check_count("replicates", replicates)
-    level, rng = check_level(level), generator(key, stream=1)
+    level, rng = check_level(level), generator(check_key(key), stream=1)
     if peak_above is not None:
         positive.check(as_parameter(peak_above), "peak_above", "forecast")
-    if hasattr(fit, "_forecast"):
-        if origin is not None or covariates:
-            raise InputError("origin and covariates go with a map fitted to growth rates.")
-        return fit._forecast(
-            years, key=key, replicates=replicates, peak_above=peak_above, level=level
+    whole: Any = fit.fit if isinstance(fit, Bootstrap) else fit
+    sampled = hasattr(fit, "_starts")
+    problem: Problem = whole._problem if sampled else refittable(whole, "forecast")[1]
+    survey, observed = problem.survey, problem.process.observed
+    if (variable := variable or observed[0]) not in observed:
+        raise unknown_name("variable", variable, observed, "among the panels")
+    check_memory(
+        f"A forecast of {replicates} runs",
+        24 * replicates * years * len(survey.sites) * len(survey.slots),
+        "Ask for fewer replicates or years.",
+    )
+    if origin is None:
+        exact = problem.exact and not sampled
+        origin = survey.regional(variable).last_valid_index() if exact else survey.last_year  # type: ignore[assignment]
+    elif sampled:
+        raise InputError("A posterior's states have seen all the data, so it takes no origin.")
+    origin = check_count("origin", origin, minimum=survey.first_year)
+    if origin > survey.last_year:
+        raise InputError(
+            f"A forecast from {origin} needs a density for {origin}, and there is none."
         )
-    whole = fit.fit if isinstance(fit, Bootstrap) else fit
-    problem = refittable(whole, "forecast")
-    layout, rates, panel = problem.layout, problem.rates, problem.rates.panel
-    if not rates.annual:
-        raise InputError(f"Growth from {rates.span} alone cannot be run on. Fit whole years.")
-    observed = pd.Series(panel.regional(rates.census), panel.years)
-    origin = observed.last_valid_index() if origin is None else origin
-    origin = check_count("origin", origin, minimum=int(panel.years[0]))
-    history, notes = _last_densities(rates, origin, layout.template.order, replicates, rng)
-    recent = observed.reindex([origin, origin - 1]).to_numpy()
-    own_threshold = whole.parameters.get(PEAK_ABOVE)
-    if own_threshold and np.isnan(recent[1]) and recent[0] <= own_threshold:
-        raise InputError(f"The phase of {origin} is unknown without {origin - 1}. Set origin.")
-    future = _future_covariates(rates, covariates or {}, (years, replicates), rng)
-    if drawn := [name for name in rates.offsets if name not in (covariates or {})]:
-        notes.append(f"Future values of {', '.join(drawn)} are drawn from the fitted years.")
-    if shared_variance(problem, whole.residuals["residual"].to_numpy()) > 0.2:
-        notes.append(
-            "The model takes sites as independent and the residuals are not, so the regional "
-            "intervals are too narrow. Fit with year effects."
-        )
-
-    refits = fit if isinstance(fit, Bootstrap) else bootstrap(whole, _REFITS, key=key)
-    values = np.where(np.isnan(refits._values), whole._values, refits._values)
-    values = values[np.arange(replicates) % len(values)]
-    recent = np.tile(recent, (replicates, 1, 1))
-    draws = np.empty((replicates, years, len(panel.sites)))
-    for step in range(years):
-        growth = draw_growth(layout, values, history, recent, future[step, :, None], rng)
-        with np.errstate(over="ignore", invalid="ignore"):
-            draws[:, step] = np.where(history[..., 0] == 0, 0.0, history[..., 0] * np.exp(growth))
-            regional = draws[:, step].mean(axis=-1)[:, None]
-        history = np.concatenate([draws[:, step, :, None], history[..., :-1]], axis=-1)
-        recent = np.stack([regional, recent[..., 0]], axis=-1)
+    at = int(np.searchsorted(survey.times, origin + 1)) - 1
+    times, reported = _times(problem, at, origin, years, variable)
+    future, notes = _future(problem, times, covariates or {}, (replicates, years), not sampled, rng)
+    if sampled:
+        values, state, more = whole._starts(replicates, rng)
+        threshold = whole.fixed.get(PEAK_ABOVE, getattr(problem.model, PEAK_ABOVE, None))
+    else:
+        drawn = _parameters(fit, replicates, key, rng)
+        values, state, more = whole._engine.states_at(problem, whole._found, drawn, at, rng)
+        threshold = whole.parameters.get(PEAK_ABOVE)
+    efforts = survey.table.query("variable == @variable")["effort"]
+    logs, zeros = over_runs(
+        _run,
+        problem,
+        (seeds(rng, replicates), values, state, future.drawn),
+        *future[1:],
+        reported,
+        observed.index(variable),
+        np.log(efforts.median()),
+        cells=problem.places * len(times),
+    )
+    sites = survey.sites if logs.shape[-1] > problem.places else survey.places
+    if (unknown := np.isnan(logs).all(axis=(0, 1))).any() and not unknown.all():
+        more.append(f"No densities to start from at: {', '.join(np.array(sites)[unknown])}.")
+        logs, sites = logs[..., ~unknown], tuple(np.array(sites)[~unknown].tolist())
+    if not problem.exact:
+        more.append("These are runs of the true density, in the units of the index, without error.")
+    with np.errstate(over="ignore"):
+        draws = np.exp(logs)
     return Forecast(
         draws=draws,
         years=origin + 1 + np.arange(years),
-        sites=panel.sites,
-        observed=observed,
-        peak_above=peak_above or own_threshold,
+        sites=sites if problem.process.order or len(sites) > 1 else (variable,),
+        observed=survey.regional(variable),
+        peak_above=peak_above or threshold,
         level=level,
-        name=panel.name,
-        notes=tuple(notes),
+        name=survey.panels[variable].name,
+        notes=(*more, *notes),
+        zero_probability=None
+        if zeros is None
+        else np.ma.masked_invalid(zeros).mean(axis=(0, 2)).filled(np.nan),
+        _clock=survey.clock,
     )
 
 
-def _last_densities(
-    rates: Rates, origin: int, order: int, runs: int, rng: np.random.Generator
-) -> tuple[np.ndarray, list[str]]:
-    """Densities up to `origin`, of shape (runs, sites, order), and what had to be filled in."""
-    panel, columns, notes = rates.panel, [], []
-    density = panel.density[:, :, panel.census_index(rates.census)]
-    floor, sites = density[density > 0].min() / 2, len(panel.sites)
-    logs = pd.DataFrame(np.log(np.maximum(density, floor)), panel.years)
-    spread = np.sqrt(np.nan_to_num(logs.var(axis=1).mean()))
-    for year in range(origin, origin - order, -1):
-        row = logs.reindex([year]).to_numpy()[0]
-        missing = np.isnan(row)
-        if missing.all():
-            raise InputError(
-                f"A forecast from {origin} needs a density for {year}, and there is none. "
-                "Choose another origin."
-            )
-        filled = np.tile(row, (runs, 1))
-        if missing.any():
-            # The fewer the sites that were sampled, the less sure is their mean.
-            centre = rng.normal(np.nanmean(row), spread / np.sqrt((~missing).sum()), (runs, 1))
-            filled[:, missing] = rng.normal(centre, spread, (runs, missing.sum()))
-            notes.append(
-                f"In {year}, {missing.sum()} of {sites} sites have no record. They are drawn "
-                "around the others, with the usual spread among sites."
-            )
-        if zeros := (density[year - panel.years[0]] == 0).sum():
-            notes.append(
-                f"In {year}, {zeros} of {sites} sites have a zero. It is taken as {floor:.3g}, "
-                "half the smallest density seen."
-            )
-        columns.append(np.exp(filled))
-    return np.stack(columns, axis=-1), notes
+def _parameters(fit: Any, runs: int, key: PRNGKeyArray, rng: Generator) -> np.ndarray:
+    """A vector of values for each run."""
+    if isinstance(fit, Fit) and not fit._on_rates:
+        parameters = fit._problem.parameters
+        moves = rng.multivariate_normal(
+            np.zeros(len(parameters)), fit._pinned, runs, check_valid="ignore"
+        )
+        moved = parameters.from_free(parameters.to_free(fit._values) + moves)
+        return np.where(np.diagonal(fit._pinned) > 0, moved, fit._values)
+    refits = fit if isinstance(fit, Bootstrap) else bootstrap(fit, _REFITS, key=key)
+    values = np.where(np.isnan(refits._values), refits.fit._values, refits._values)
+    return values[np.arange(runs) % len(values)]
 
 
-def _future_covariates(
-    rates: Rates, given: Mapping[str, Any], shape: tuple[int, int], rng: np.random.Generator
-) -> np.ndarray:
-    """Centred covariates of shape (years, runs, covariates)."""
-    by_year = pd.DataFrame(rates.raw_covariates).groupby(rates.year).mean().to_numpy()
-    future = by_year[rng.integers(len(by_year), size=shape)]
+def _times(problem: Problem, at: int, origin: int, years: int, variable: str) -> tuple:
+    """The censuses from `at` on, and which legs end at one that stands for a year to come."""
+    survey = problem.survey
+    now, wanted = survey.times[at], origin + 1 + np.arange(years) + survey.slot_of(variable)
+    times = (np.arange(int(np.floor(now)), origin + years + 1)[:, None] + survey.slots).ravel()
+    times = times[(times >= now) & (times <= wanted[-1])]
+    return times, np.searchsorted(times, wanted) - 1
+
+
+class _Future(NamedTuple):
+    """The legs to come. A covariate that is NaN there is `drawn`, by run, in the `year` given."""
+
+    drawn: np.ndarray
+    legs: Leg
+    year: np.ndarray
+
+
+def _future(
+    problem: Problem,
+    times: np.ndarray,
+    given: Mapping[str, Any],
+    shape: tuple[int, int],
+    draw: bool,
+    rng: Generator,
+) -> tuple[_Future, list[str]]:
+    drivers, (runs, steps), notes = problem.drivers, shape, []
+    legs = legs_between(times, problem.survey.year_start, drivers)
+    begins, _, ends = model_times(times, problem.survey.year_start)
+    year = np.stack([begins, begins + (ends > 1)], axis=1) - begins[0]
+    # What the data say of later years was not known at the origin.
+    covariates = np.where(year[..., None, None] > 0, np.nan, legs.covariates)
+    drawn = np.tile(problem.process.centres, (runs, year.max() + 1, 1))
+    if draw and drivers.effects:
+        past = np.ma.masked_invalid(drivers.values).mean(axis=1)
+        past = past[~np.ma.getmaskarray(past).any(axis=1)].data
+        drawn = past[rng.integers(len(past), size=drawn.shape[:2])]
     for name, values in given.items():
-        if name not in rates.offsets:
-            raise unknown_name("covariate", name, rates.offsets, "of this fit")
-        values = np.asarray(values, float)
-        if values.shape not in ((), shape[:1]) or not np.isfinite(values).all():
-            raise InputError(f"Give {name} one number, or one for each of the {shape[0]} years.")
-        future[..., list(rates.offsets).index(name)] = values.reshape(-1, 1)
-    return future - rates.raw_covariates.mean(axis=0)
+        if name not in drivers.offsets:
+            raise unknown_name("covariate", name, drivers.offsets, "of this fit")
+        values, column = np.asarray(values, float), drivers.names.index(name)
+        if values.shape not in ((), (steps,)) or not np.isfinite(values).all():
+            raise InputError(f"Give {name} one number, or one for each of the {steps} years.")
+        drawn[:, -steps:, column] = values
+        covariates[year > year.max() - steps, :, column] = np.nan
+    lacking = np.flatnonzero(np.isnan(covariates).any(axis=(0, 1, 2)))
+    names = [drivers.names[column] for column in lacking if drivers.names[column] not in given]
+    if own := [name for name in names if name in problem.process.inputs]:
+        raise InputError(
+            f'{problem.process.name} needs "{own[0]}" in the years to come: give '
+            f'covariates={{"{own[0]}": [...]}}, with a value for each of the {steps} years.'
+        )
+    if names:
+        how = "drawn from the fitted years" if draw else "taken at their means"
+        notes.append(f"Future values of {', '.join(names)} are {how}.")
+    return _Future(drawn, legs._replace(covariates=covariates), year), notes
+
+
+def _run(
+    problem: Problem,
+    seed: Array,
+    values: Any,
+    state: State,
+    drawn: Array,
+    legs: Leg,
+    year: Array,
+    reported: Array,
+    column: int,
+    log_effort: Any,
+) -> tuple[Array, Array | None]:
+    """One run's log index by (year, site), and the chance that a census there finds nothing."""
+    values = values if isinstance(values, dict) else problem.parameters.named(values)
+    filled = jnp.where(jnp.isnan(legs.covariates), drawn[year][:, :, None], legs.covariates)
+    legs = legs._replace(covariates=filled)
+    logs = run_on(problem, values, state, legs, key_of(seed))[1][reported]
+    scales = problem.log_scales(values)
+    logs = ((problem.at_each_site(logs) if len(scales) > 1 else logs) + scales)[..., column]
+    if not problem.keeps_zeros(column):
+        return logs, None
+    zero = problem.observations_at(values)[column].log_prob(jnp.zeros_like(logs), logs + log_effort)
+    return logs, jnp.exp(zero)

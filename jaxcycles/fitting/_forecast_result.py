@@ -1,12 +1,13 @@
 """What `forecast` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxcycles._plottable import Plottable
+from jaxcycles.data._clock import Clock
 from jaxcycles.fitting._tables import format_table, percent_labels
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ class Forecast(Plottable):
         level: the coverage of the intervals.
         name: what was counted.
         notes: how the runs were started, one sentence each.
+        zero_probability: for each year, the chance that a census of one site, with the usual
+            effort, records a zero; None if the observation has no zeros.
     """
 
     draws: np.ndarray
@@ -36,6 +39,8 @@ class Forecast(Plottable):
     level: float = 0.95
     name: str = "abundance"
     notes: tuple[str, ...] = ()
+    zero_probability: np.ndarray | None = None
+    _clock: Clock = field(default_factory=Clock)
 
     _plotter = "forecast"
 
@@ -59,7 +64,7 @@ class Forecast(Plottable):
         return float(self.to_pandas()["peak_probability"].iloc[0])
 
     def to_pandas(self) -> pd.DataFrame:
-        """For each year, the regional median, its interval, and the chance of a peak."""
+        """By year, the regional median, its interval, and the chances of a peak and a zero."""
         shares, rows = [0.5, (1 - self.level) / 2, (1 + self.level) / 2], []
         for runs in self.regional.T:
             valid = runs[~np.isnan(runs)]
@@ -69,7 +74,12 @@ class Forecast(Plottable):
             else:
                 rows.append([np.nan] * 4)
         columns = ["median", "low", "high", "peak_probability"]
-        return pd.DataFrame(rows, pd.Index(self.years, name="year"), columns)
+        table = pd.DataFrame(rows, pd.Index(self.years, name="year"), columns)
+        if self.zero_probability is not None:
+            table["zero_probability"] = self.zero_probability
+        if not self._clock.yearly:
+            table.index = pd.Index(self._clock.time(self.years), name=self._clock.unit)
+        return table
 
     def to_xarray(self) -> "xr.DataArray":
         """The draws, over "replicate", "year" and "site"."""
@@ -80,11 +90,13 @@ class Forecast(Plottable):
 
     def __repr__(self) -> str:
         headings = percent_labels(self.level) | {"peak_probability": f"P(> {self.peak_above:.4g})"}
+        headings["zero_probability"] = "P(zero)"
         what = (
             self.name if len(self.sites) == 1 else f"{self.name}, mean of {len(self.sites)} sites"
         )
         lines = [
-            f"Forecast of {what}, from {len(self.draws)} runs",
+            f"Forecast of {what}, from {len(self.draws)} runs"
+            + f", by {self._clock.unit}" * (not self._clock.yearly),
             format_table(self.to_pandas().rename(columns=headings), 4),
             *(f"Note: {note}" for note in self.notes),
         ]

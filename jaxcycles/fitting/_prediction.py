@@ -8,8 +8,7 @@ from jaxcycles.fitting._bootstrap import Bootstrap
 from jaxcycles.fitting._cross_validation import CrossValidation
 from jaxcycles.fitting._fit import fit
 from jaxcycles.fitting._forecast_result import Forecast
-from jaxcycles.fitting._layout import SIGMA_YEAR
-from jaxcycles.fitting._result import refittable
+from jaxcycles.problems._parameters import SIGMA_YEAR
 
 
 def skill(validated: CrossValidation) -> float:
@@ -19,7 +18,7 @@ def skill(validated: CrossValidation) -> float:
     usually followed by a lower one. This measure is then 0.
     """
     rows = validated.predictions
-    later = np.log(rows["density"]) + rows["observed"]
+    later = np.log(rows.get("density", 1.0)) + rows["observed"]
     total = float(((later - later.mean()) ** 2).sum())
     return 1 - validated.press / total if total else np.nan
 
@@ -37,14 +36,14 @@ def with_shared_noise(refits: Bootstrap) -> Bootstrap:
     The curves are held, since a fit with year effects takes their shape mostly from differences
     between sites in one year, which say more of counting error than of the regional cycle.
     """
-    whole, problem = refits.fit, refittable(refits.fit, "with_shared_noise")
-    noise, rates = problem.layout.noise, problem.rates
+    whole, problem = refits.fit, refits.fit._problem
+    noise = np.array(problem.parameters.names)[problem.is_noise].tolist()
     split = fit(
         whole.model,
         whole.panel,
         fixed={name: value for name, value in whole.parameters.items() if name not in noise},
-        census=rates.census,
-        covariates=rates.offsets,
+        census=problem.survey.census,
+        covariates=problem.drivers.offsets,
         year_effects=True,
         starts=4,
     )

@@ -8,7 +8,6 @@ import pandas as pd
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles._plottable import Plottable
-from jaxcycles.fitting._problem import Problem
 from jaxcycles.fitting._result import Fit, refittable
 from jaxcycles.fitting._tables import format_table, percent_labels
 from jaxcycles.fitting._uncertainty import (
@@ -17,6 +16,7 @@ from jaxcycles.fitting._uncertainty import (
     degrees_of_freedom,
 )
 from jaxcycles.fitting._walk import Walk
+from jaxcycles.problems._problem import Problem
 
 _TOLERANCE = 1e-10
 
@@ -69,27 +69,27 @@ def profile(
     not reject. By default all estimated parameters are profiled, except for thresholds and least
     squares' sigma.
     """
-    problem, level = refittable(fit, "profile"), check_level(level)
-    layout = problem.layout
+    (engine, problem), level = refittable(fit, "profile"), check_level(level)
+    every = problem.parameters.names
     indices = choose_parameters(problem, parameters, problem.smooth)
-    cutoffs = critical_values(degrees_of_freedom(problem, fit._values), level) ** 2
+    cutoffs = critical_values(degrees_of_freedom(engine, problem, fit._values), level) ** 2
     walks = [
         Walk(problem, fit, index, direction, cutoffs[index])
         for index in indices
         for direction in (-1, 1)
     ]
     while active := [walk for walk in walks if not walk.finished]:
-        held = np.eye(len(layout.names), dtype=bool)[[walk.index for walk in active]]
+        held = np.eye(len(every), dtype=bool)[[walk.index for walk in active]]
         starts = np.array([walk.propose() for walk in active])
-        found = problem.solve(starts, held=held, tolerance=_TOLERANCE)
+        found = engine.maximise(problem, starts, held=held, tolerance=_TOLERANCE)
         for walk, values, loss, converged in zip(
             active, found.values, found.loss, found.converged, strict=True
         ):
             walk.record(values, loss, converged)
 
-    names = [layout.names[index] for index in indices]
+    names = [every[index] for index in indices]
     rows = [(name, fit.parameters[name], 0.0, fit.converged) for name in names]
-    rows += [(layout.names[walk.index], *point) for walk in walks for point in walk.points]
+    rows += [(every[walk.index], *point) for walk in walks for point in walk.points]
     curves = pd.DataFrame(rows, columns=["parameter", "value", "statistic", "converged"])
     sides = dict(zip(names, zip(walks[::2], walks[1::2], strict=True), strict=True))
     ends = {name: [walk.end() for walk in both] for name, both in sides.items()}
@@ -97,7 +97,7 @@ def profile(
         fit=fit,
         level=level,
         curves=curves.sort_values(["parameter", "value"], ignore_index=True),
-        cutoffs={layout.names[index]: float(cutoffs[index]) for index in indices},
+        cutoffs={every[index]: float(cutoffs[index]) for index in indices},
         intervals={name: (min(both), max(both)) for name, both in ends.items()},
         unidentified=tuple(
             name for name, both in sides.items() if any(walk.outside is None for walk in both)
@@ -109,7 +109,7 @@ def choose_parameters(
     problem: Problem, names: str | Sequence[str] | None, allowed: np.ndarray
 ) -> list[int]:
     """The indices of the parameters named, or of all that are `allowed`."""
-    every = problem.layout.names
+    every = problem.parameters.names
     known = [name for name, can in zip(every, allowed, strict=True) if can]
     names = [names] if isinstance(names, str) else list(dict.fromkeys(names or known))
     for name in names:

@@ -9,11 +9,12 @@ import pandas as pd
 from jaxcycles._errors import InputError
 from jaxcycles._plottable import Plottable
 from jaxcycles.fitting._derived import delta_method
-from jaxcycles.fitting._problem import Problem
-from jaxcycles.fitting._rates import describe_left_out
-from jaxcycles.fitting._tables import format_table
+from jaxcycles.fitting._tables import explained, format_table
+from jaxcycles.likelihoods._base import AbstractLikelihood, Solution
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._catalogue import model_name
+from jaxcycles.problems._censuses import describe_left_out
+from jaxcycles.problems._problem import Problem
 
 if TYPE_CHECKING:
     from jaxcycles.data import Panel
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Plottable):
-    """A model fitted to a panel.
+    """A model fitted to its data.
 
     Attributes:
         model: the model with its estimates, ready to simulate.
@@ -31,12 +32,16 @@ class Fit(Plottable):
             95%, taken on the log scale for a positive parameter. Both are NaN for a threshold, and
             for a parameter that is not identified.
         fixed: the parameters that were held.
-        n: how many observations were fitted: for a map, pairs of censuses.
+        n: how many observations were fitted: for growth rates, pairs of censuses.
         rss: the residual sum of squares.
+        log_likelihood_error: how far an approximate log-likelihood may be off.
         converged: whether the optimiser could improve the fit no further.
         unidentified: the parameters that lie on a ridge or at a limit.
         residuals: the year, site, observed and fitted value, and residual of each observation.
         left_out: the year, site and reason of each that could not be used.
+        states: where it is hidden, the true `density` at each `time`, by `site` or `variable`, in
+            the model's units, with a 95% interval from `low` to `high`.
+        terms: for such a fit, the log-likelihood of each census, given those before it.
         notes: what to know before using the estimates, one sentence each.
     """
 
@@ -50,16 +55,27 @@ class Fit(Plottable):
     n: int
     rss: float
     log_likelihood: float
+    log_likelihood_error: float = 0.0
     converged: bool
     unidentified: tuple[str, ...] = ()
     residuals: pd.DataFrame
     left_out: pd.DataFrame
     notes: tuple[str, ...] = ()
-    _problem: Problem | None = None
+    states: pd.DataFrame | None = None
+    terms: pd.DataFrame | None = None
+    _engine: AbstractLikelihood = None  # type: ignore[assignment]
+    _problem: Problem = None  # type: ignore[assignment]
+    _found: Solution = None  # type: ignore[assignment]
     _covariance: Any = None
+    _pinned: Any = None
 
-    _plotter = "fit"
-    _observations = "pairs"
+    @property
+    def _plotter(self) -> str:  # type: ignore[override]
+        return "fit" if self._on_rates else "trajectory"
+
+    @property
+    def _on_rates(self) -> bool:
+        return "density" in self.residuals
 
     @property
     def status(self) -> str:
@@ -75,19 +91,16 @@ class Fit(Plottable):
 
     @property
     def r2(self) -> float:
-        """The share of the observations' variance that the fitted values explain."""
-        observed = self.residuals["observed"]
-        total = float(((observed - observed.mean()) ** 2).sum())
-        return 1 - self.rss / total if total else np.nan
+        """The share of the observations' variance, within each variable, that the fit explains."""
+        return explained(self.residuals, self.rss)
 
     def derived(self) -> pd.DataFrame:
         """The equilibrium, the slope there and whether the map overcompensates.
 
         The intervals are by the delta method, at 95%. `Bootstrap.derived` gives better ones.
         """
-        problem = refittable(self, "derived")
-        loose = np.isin(problem.layout.names, self.unidentified)
-        return delta_method(problem, self._values, self._covariance, loose)
+        doubtful = np.isin(list(self.parameters), self.unidentified) & ~self._problem.is_noise
+        return delta_method(self._engine, self._problem, self._values, self._pinned, doubtful.any())
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each parameter: estimate, standard error, 95% interval and a note."""
@@ -111,27 +124,24 @@ class Fit(Plottable):
 
     def __repr__(self) -> str:
         headings = {"se": "SE", "low": "2.5%", "high": "97.5%", "note": ""}
+        unit = "pairs" if self._on_rates and "variable" not in self.residuals else "observations"
+        error = f" +- {self.log_likelihood_error:.2g}" * bool(self.log_likelihood_error >= 0.001)
         return "\n".join(
             [
                 f"{model_name(self.model)} fitted by {self.method}: {self.status}",
-                f"{self.n} {self._observations}; left out: {describe_left_out(self.left_out)}",
+                f"{self.n} {unit}; left out: {describe_left_out(self.left_out)}",
                 format_table(self.to_pandas().rename(columns=headings)),
-                f"RSS {self.rss:.6g}, R2 {self.r2:.3f}, log-likelihood {self.log_likelihood:.3f}, "
-                f"AIC {self.aic:.3f}",
+                f"RSS {self.rss:.6g}, R2 {self.r2:.3f}, log-likelihood {self.log_likelihood:.3f}"
+                f"{error}, AIC {self.aic:.3f}",
                 *(f"Note: {note}" for note in self.notes),
             ]
         )
 
 
-def refittable(fit: Fit, tool: str) -> Problem:
-    """The problem behind a fit of a map to growth rates; any other is refused."""
-    if not isinstance(fit, Fit):
+def refittable(fit: Fit, tool: str) -> tuple[AbstractLikelihood, Problem]:
+    """The engine and the problem behind a fit."""
+    if not isinstance(fit, Fit) or fit._problem is None:
         raise InputError(
             f"{tool} takes the result of fit(model, panel), not a {type(fit).__name__}."
         )
-    if fit._problem is None:
-        raise InputError(
-            f"{tool} needs a map fitted to growth rates, and this fit is by {fit.method}. "
-            "Use its standard errors, or jaxcycles.infer."
-        )
-    return fit._problem
+    return fit._engine, fit._problem

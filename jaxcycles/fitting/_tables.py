@@ -1,5 +1,6 @@
-"""Tables as results print them."""
+"""Tables as results sum them up and print them."""
 
+import numpy as np
 import pandas as pd
 
 
@@ -7,6 +8,14 @@ def format_table(table: pd.DataFrame, digits: int = 5) -> str:
     """Numbers to so many significant digits, a blank for NaN, and no heading over the index."""
     text = table.rename_axis(None).to_string(na_rep="", float_format=f"{{:.{digits}g}}".format)
     return "\n".join(line.rstrip() for line in text.splitlines())
+
+
+def explained(table: pd.DataFrame, squares: float) -> float:
+    """One less `squares` over the sum of squares of "observed" about each variable's mean."""
+    observed = table["observed"]
+    means = observed.groupby(table.get("variable", np.zeros(len(table)))).transform("mean")
+    total = float(((observed - means) ** 2).sum())
+    return 1 - squares / total if total else np.nan
 
 
 def percent_labels(level: float) -> dict[str, str]:

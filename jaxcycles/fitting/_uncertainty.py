@@ -6,9 +6,8 @@ import numpy as np
 from scipy import special
 
 from jaxcycles._errors import InputError
-from jaxcycles.fitting._layout import SIGMA_YEAR
-from jaxcycles.fitting._problem import Problem
-from jaxcycles.fitting._solver import Solution
+from jaxcycles.likelihoods._base import AbstractLikelihood, Solution
+from jaxcycles.problems._problem import Problem
 
 _LOOSE_LOG_ERROR = 10.0
 _RIDGE_INFLATION = 1e9
@@ -16,56 +15,63 @@ _DRAGGED = 100.0
 
 
 class Uncertainty(NamedTuple):
-    """For each optimum of a batch: the covariance on the free scale, and what is not identified."""
+    """For each optimum of a batch: the covariance on the free scale, and what is not identified.
+
+    `pinned` is the covariance with all that held where it is, which stays finite.
+    """
 
     covariance: np.ndarray
     unidentified: np.ndarray
+    pinned: np.ndarray
 
 
-def assess(problem: Problem, found: Solution) -> Uncertainty:
+def assess(engine: AbstractLikelihood, problem: Problem, found: Solution) -> Uncertainty:
     """Invert the information, and find the parameters that lie on a ridge or at a limit.
 
     Those are: one whose log or logit has a standard error above 10; one that the others can stand
     in for almost exactly; and an unbounded one whose variance comes nearly all from the former.
     """
-    layout, smooth = problem.layout, problem.smooth
-    inner = smooth[layout.moving]
-    information = np.nan_to_num(found.curvature[:, inner][:, :, inner]) / 2
-    inverse = _invert(information)
+    smooth = problem.smooth
+    information = np.nan_to_num(found.curvature[:, smooth][:, :, smooth]) / 2
+    inverse, own = _invert(information), _diagonal(information)
     unit = error_variance(problem, found.values)[:, smooth]
-    variance, bounded = _diagonal(inverse), layout.bounded[smooth]
+    variance, bounded = _diagonal(inverse), problem.parameters.bounded[smooth]
+
+    def without(loose: np.ndarray) -> np.ndarray:
+        return _invert(information * ~(loose[:, None] | loose[:, :, None]))
+
     with np.errstate(invalid="ignore", over="ignore"):
         loose = bounded & (variance * unit > _LOOSE_LOG_ERROR**2)
-        loose |= (variance * _diagonal(information) > _RIDGE_INFLATION) | np.isinf(variance)
-        if (some := loose.any(axis=-1)).any():
-            rest = ~loose[some]
-            without = _diagonal(_invert(information[some] * rest[:, None] * rest[:, :, None]))
-            loose[some] |= ~bounded & (variance[some] > _DRAGGED * without)
-        scaled = inverse * np.sqrt(unit[:, None] * unit[:, :, None])
-    size, at = len(smooth), np.flatnonzero(smooth)
-    covariance = np.zeros((len(inverse), size, size))
-    covariance[:, at[:, None], at] = scaled
-    unidentified = np.zeros((len(inverse), size), bool)
+        loose |= (variance * own > _RIDGE_INFLATION) | ~((variance > 0) & (variance < np.inf))
+        loose |= engine.flat * variance * np.maximum(own, unit) > 0.1
+        pinned = inverse
+        if loose.any():
+            loose |= ~bounded & (variance > _DRAGGED * _diagonal(without(loose)))
+            pinned = np.nan_to_num(without(loose), posinf=0.0)
+        scale = np.sqrt(unit[:, None] * unit[:, :, None])
+        both, at = np.zeros((2, *found.curvature.shape)), np.flatnonzero(smooth)
+        both[:, :, at[:, None], at] = inverse * scale, pinned * scale
+    unidentified = np.zeros(found.values.shape, bool)
     unidentified[:, at] = loose
-    return Uncertainty(covariance, unidentified)
+    return Uncertainty(both[0], unidentified, both[1])
 
 
 def error_variance(problem: Problem, values: np.ndarray) -> np.ndarray:
     """For each parameter, the rise in the loss that one standard error brings."""
-    if problem.layout.by_likelihood:
+    if not problem.search.squares:
         return np.ones_like(values)
-    sigmas = values[..., [problem.layout.names.index(name) for name in problem.layout.noise]]
-    return sigmas[..., problem.members.argmax(axis=0)] ** 2
+    return values[..., _sigmas(problem)[problem.members.argmax(axis=0)]] ** 2
 
 
-def degrees_of_freedom(problem: Problem, values: np.ndarray) -> np.ndarray:
+def degrees_of_freedom(
+    engine: AbstractLikelihood, problem: Problem, values: np.ndarray
+) -> np.ndarray:
     """For each parameter, those of its t distribution; infinite where the normal applies."""
-    layout = problem.layout
-    if layout.by_likelihood:
+    if not problem.search.squares:
         return np.full(len(values), np.inf)
-    groups = problem.groups(values)[: len(problem.rates)]
-    spare = np.bincount(groups, minlength=len(layout.noise)) - problem.curve_sizes
-    known = ~problem.estimated[[layout.names.index(name) for name in layout.noise]]
+    groups, weight = engine.groups(problem, values), engine.data(problem).weight
+    spare = np.bincount(groups.ravel(), weight.ravel(), len(problem.members)) - problem.group_sizes
+    known = ~problem.estimated[_sigmas(problem)]
     return np.where(known, np.inf, spare)[problem.members.argmax(axis=0)]
 
 
@@ -75,49 +81,24 @@ def critical_values(freedom: np.ndarray, level: float) -> np.ndarray:
 
 
 def wald(
-    problem: Problem, values: np.ndarray, covariance: np.ndarray, unidentified: np.ndarray
+    engine: AbstractLikelihood,
+    problem: Problem,
+    values: np.ndarray,
+    covariance: np.ndarray,
+    unidentified: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Standard errors, and 95% intervals that are symmetric on the free scale."""
-    layout, freedom = problem.layout, degrees_of_freedom(problem, values)
+    parameters, freedom = problem.parameters, degrees_of_freedom(engine, problem, values)
     known = problem.smooth & ~unidentified
     free_errors = np.where(known, np.sqrt(np.abs(np.diagonal(covariance))), np.nan)
     reach = np.array([[-1.0], [1.0]]) * critical_values(freedom, 0.95) * free_errors
-    intervals = np.sort(layout.from_free(layout.to_free(values) + reach), axis=0).T
-    errors = free_errors * np.abs(layout.slopes(values))
-    if not layout.by_likelihood:
-        for index in np.flatnonzero(layout.is_noise & problem.estimated):
-            spare = freedom[index]
-            errors[index] = values[index] / np.sqrt(2 * spare)
-            intervals[index] = values[index] * np.sqrt(
-                spare / special.chdtri(spare, [0.025, 0.975])
-            )
+    intervals = np.sort(parameters.from_free(parameters.to_free(values) + reach), axis=0).T
+    errors = free_errors * np.abs(parameters.slopes(values))
+    for index in filter(problem.estimated.__getitem__, _sigmas(problem)):
+        spare = freedom[index]
+        errors[index] = values[index] / np.sqrt(2 * spare)
+        intervals[index] = values[index] * np.sqrt(spare / special.chdtri(spare, [0.025, 0.975]))
     return errors, intervals
-
-
-def log_likelihood(problem: Problem, found: Solution) -> float:
-    """The maximised log-likelihood of the growth rates."""
-    layout, n = problem.layout, len(problem.rates)
-    if layout.by_likelihood:
-        return -float(found.loss[0]) / 2
-    values, total = found.values[0], 0.0
-    squares, groups = (problem.rates.growth - found.mean[0, :n]) ** 2, problem.groups(values)[:n]
-    for group, name in enumerate(layout.noise):
-        own, index = squares[groups == group], layout.names.index(name)
-        variance = own.mean() if problem.estimated[index] else values[index] ** 2
-        if variance == 0:
-            return np.inf
-        total -= (len(own) * np.log(2 * np.pi * variance) + own.sum() / variance) / 2
-    return float(total)
-
-
-def shared_variance(problem: Problem, residuals: np.ndarray) -> float:
-    """The correlation of residuals within a year, if the model does not allow for one."""
-    year = problem.rates.year
-    count, total = np.bincount(year), np.bincount(year, residuals)
-    couples, squares = (count * (count - 1)).sum(), (residuals**2).sum()
-    if SIGMA_YEAR in problem.layout.names or couples < 50 or squares < 1e-12:
-        return 0.0
-    return float(((total**2).sum() - squares) / couples / (squares / len(year)))
 
 
 def check_level(level: float) -> float:
@@ -125,6 +106,10 @@ def check_level(level: float) -> float:
     if not isinstance(level, float) or not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
     return level
+
+
+def _sigmas(problem: Problem) -> np.ndarray:
+    return np.array([*map(problem.parameters.index, problem.search.squares)], int)
 
 
 def _invert(information: np.ndarray) -> np.ndarray:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcycles.fitting._problem import Problem
 from jaxcycles.fitting._result import Fit
 from jaxcycles.fitting._uncertainty import error_variance
+from jaxcycles.problems._problem import Problem
 
 _MOST_STEPS, _REFINEMENTS = 60, 12
 _STEP = 0.25  # in standard errors at first, and then in the height
@@ -37,10 +37,10 @@ class Walk:
         self, problem: Problem, fit: Fit, index: int, direction: int, cutoff: float
     ) -> None:
         self.problem, self.fit, self.index, self.direction = problem, fit, index, direction
-        self.goal, self.centre = np.sqrt(cutoff), problem.layout.to_free(fit._values)
-        self.lowest = -2 * fit.log_likelihood if problem.layout.by_likelihood else fit.rss
+        self.goal, self.centre = np.sqrt(cutoff), problem.parameters.to_free(fit._values)
+        self.lowest = float(fit._found.loss)
         self.unit = max(error_variance(problem, fit._values)[index], 1e-300)
-        bounded, size = problem.layout.bounded[index], abs(self.centre[index])
+        bounded, size = problem.parameters.bounded[index], abs(self.centre[index])
         error = np.sqrt(fit._covariance[index, index])
         error = np.clip(error, 1e-12 * (1 + size), 1.0 if bounded else 1 + size)
         self.reach = size + _FURTHEST_LOG if bounded else _FURTHEST_ERRORS * error
@@ -63,16 +63,20 @@ class Walk:
         share = (self.distance - near.distance) / ((far.distance - near.distance) or np.inf)
         with np.errstate(invalid="ignore"):
             along = near.free + share * np.nan_to_num(far.free - near.free, posinf=0, neginf=0)
-        layout = self.problem.layout
-        free = np.array([along, near.free, *map(layout.to_free, self.problem.spare_starts[:2])])
+        parameters = self.problem.parameters
+        free = np.array(
+            [along, near.free, *map(parameters.to_free, self.problem.search.spare_starts[:2])]
+        )
         free[:, self.index] = self.centre[self.index] + self.direction * self.distance
-        return np.where(self.problem.smooth, layout.from_free(free), self.fit._values)
+        return np.where(self.problem.smooth, parameters.from_free(free), self.fit._values)
 
     def record(self, values: np.ndarray, loss: float, converged: bool) -> None:
         """Take in the refit from the last proposal."""
         statistic = (float(loss) - self.lowest) / float(self.unit)
         self.points.append((values[self.index], statistic, converged))
-        here = _Stop(self.distance, max(statistic, 0) ** 0.5, self.problem.layout.to_free(values))
+        here = _Stop(
+            self.distance, max(statistic, 0) ** 0.5, self.problem.parameters.to_free(values)
+        )
         if self.returning or not self.outside:
             if here.height < self.goal:
                 self.inside = here
@@ -86,7 +90,7 @@ class Walk:
         self.stride *= np.clip(_STEP / max(rise, 1e-12), 0.5, 2.0)
         self.trail.append(here)
         # On a level ridge, another parameter would overflow in the end, and pass for a limit.
-        runaway = self.problem.smooth & self.problem.layout.bounded
+        runaway = self.problem.smooth & self.problem.parameters.bounded
         runaway &= np.abs(here.free) > np.abs(self.centre) + _FURTHEST_LOG
         endless = self.distance >= self.reach or (rise < 1e-3 and runaway.any())
         if here.height > _OVERSHOOT * self.goal or endless or len(self.trail) > _MOST_STEPS:
@@ -95,14 +99,14 @@ class Walk:
 
     def end(self) -> float:
         """The end of the interval on this side."""
-        layout = self.problem.layout
+        parameters = self.problem.parameters
         if not self.outside:
-            limits = layout.ranges[self.index]
-            rising = self.direction * layout.slopes(self.fit._values)[self.index] > 0
+            limits = parameters.ranges[self.index]
+            rising = self.direction * parameters.slopes(self.fit._values)[self.index] > 0
             return limits.high if rising else limits.low
         free = self.centre.copy()
         free[self.index] += self.direction * self._crossing()
-        return float(layout.from_free(free)[self.index])
+        return float(parameters.from_free(free)[self.index])
 
     def _crossing(self, halve: bool = False) -> float:
         near, far = self.inside, self.outside

@@ -1,6 +1,7 @@
 """Fitted maps: their curves, their uncertainty, and their predictions."""
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
@@ -12,13 +13,13 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.fitting import Bootstrap, CrossValidation, Fit, Forecast, Profile
 from jaxcycles.fitting._curves import growth_curves
-from jaxcycles.fitting._result import refittable
 from jaxcycles.plot._style import (
     BLUE,
     COLOUR_MAP,
     GREY,
     INK,
     ORANGE,
+    PALETTE,
     PHASE_COLOURS,
     PHASE_NAMES,
     VERMILION,
@@ -39,6 +40,8 @@ def fit(
         return result.plot(ax)
     if bootstrap is not None and bootstrap.fit is not result:
         raise InputError("This bootstrap is of another fit.")
+    if "variable" in result.residuals:
+        return _against_observed(ax, result.residuals, "fitted", "growth rate")
     ax = axes(ax, f"N ({literal(result.panel.name)})", "Growth rate, ln(N'/N)")
     ax.axhline(0, color=GREY, linewidth=0.6)
     _scatter(ax, result.residuals, "density", "observed")
@@ -115,23 +118,17 @@ def rss_surface(result: "xr.Dataset", ax: Axes | None = None) -> Axes:
 
 
 def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
-    """Each growth rate against its prediction from the other years."""
-    ax = axes(ax, "Predicted growth rate", "Observed growth rate", size=(4.8, 4.4))
-    _scatter(ax, result.predictions, "predicted", "observed")
-    middle = result.predictions["observed"].mean()
-    ax.axline((middle, middle), slope=1, color=GREY, linewidth=0.8)
+    """Each growth rate, or log index, against its prediction by a fit to the other years."""
+    what = "growth rate" if result.fit._on_rates else "log index"
+    ax = _against_observed(ax, result.predictions, "predicted", what)
     ax.set_title(f"Predictive $R^2$ = {result.r2_pred:.3f}", fontsize="medium")
-    if "phase" in result.predictions:
-        ax.legend(frameon=False)
     return ax
 
 
 def comparison(result: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Each model's fitted and predictive R2, from the table of `compare`, the best AIC on top."""
     table = result.sort_values("aic", kind="stable")
-    ax = axes(
-        ax, "Share of the variance in growth rates, $R^2$", "", (6.8, 1.4 + 0.35 * len(table))
-    )
+    ax = axes(ax, "Share of the variance explained, $R^2$", "", (6.8, 1.4 + 0.35 * len(table)))
     rows = np.arange(len(table))
     # One wild prediction would squeeze all the other models into a point.
     predictive = table["r2_pred"].clip(lower=-0.5)
@@ -153,10 +150,12 @@ def comparison(result: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 def forecast(result: Forecast, ax: Axes | None = None, *, past: int = 25, log: bool = True) -> Axes:
     """The `past` years of regional density, then the forecast's median and interval."""
-    ax = axes(ax, "Year", literal(result.name), size=(7.5, 3.6))
-    seen, table = result.observed.loc[result.years[0] - past :], result.to_pandas()
+    clock, table = result._clock, result.to_pandas()
+    ax = axes(ax, clock.axis, literal(result.name), size=(7.5, 3.6))
+    seen = result.observed.loc[result.years[0] - past :]
+    seen = seen.set_axis(clock.time(seen.index))
     ax.plot(seen.index, seen.where(seen > 0) if log else seen, ".-", color=INK, label="observed")
-    origin = result.years[0] - 1
+    origin = clock.time(result.years[0] - 1).item()
     fan = table[["median", "low", "high"]]
     if seen.get(origin, 0) > 0:
         fan = pd.concat([pd.DataFrame(seen[origin], [origin], fan.columns), fan])
@@ -172,12 +171,22 @@ def forecast(result: Forecast, ax: Axes | None = None, *, past: int = 25, log: b
         markevery=slice(-len(table), None),
         label="median",
     )
-    chance = f"peak ({result.peak_probability:.0%} in {result.years[0]:g})"
+    chance = f"peak ({result.peak_probability:.0%} in {clock.label(result.years[0])})"
     ax.axhline(result.peak_above or np.nan, color=ORANGE, linestyle=":", label=chance)
     if log:
         logarithmic(ax, "y")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     _legend_above(ax)
+    return ax
+
+
+def _against_observed(ax: Axes | None, table: pd.DataFrame, column: str, what: str) -> Axes:
+    ax = axes(ax, f"{column.capitalize()} {what}", f"Observed {what}", size=(4.8, 4.4))
+    _scatter(ax, table, column, "observed")
+    middle = table["observed"].mean()
+    ax.axline((middle, middle), slope=1, color=GREY, linewidth=0.8)
+    if len(ax.get_legend_handles_labels()[1]) > 1:
+        ax.legend(frameon=False)
     return ax
 
 
@@ -188,6 +197,10 @@ def _scatter(ax: Axes, table: pd.DataFrame, x: str, y: str) -> None:
         "linewidths": 0,
         "rasterized": len(table) > 5000,
     }
+    if "variable" in table:
+        for (name, rows), colour in zip(table.groupby("variable", sort=False), cycle(PALETTE)):
+            ax.scatter(rows[x], rows[y], color=colour, label=literal(name), **dots)
+        return
     if "phase" not in table:
         ax.scatter(table[x], table[y], color=BLUE, **dots)
         return
@@ -229,8 +242,8 @@ def _panels(ax: Axes | None, name: str | None, names: list[str], ylabel: str) ->
 
 def _set_scale(ax: Axes, fitted: Fit, name: str, first: float, last: float) -> bool:
     """Use a log axis for a positive parameter that spans over a decade, and say whether."""
-    layout = refittable(fitted, "This plot").layout
-    log = layout.axis_scale(layout.names.index(name)) == "log" and last > 10 * first > 0
+    parameters = fitted._problem.parameters
+    log = parameters.axis_scale(parameters.index(name)) == "log" and last > 10 * first > 0
     if log:
         logarithmic(ax, "x")
         ax.xaxis.set_minor_formatter(NullFormatter())

@@ -7,29 +7,30 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxcycles._errors import InputError
-from jaxcycles.fitting._hidden_result import HiddenStateFit
+from jaxcycles.fitting._result import Fit
 from jaxcycles.plot._style import PALETTE, axes, literal, logarithmic
 
 
 def trajectory(
-    result: HiddenStateFit, ax: Axes | None = None, *, hidden: bool = True, log: bool = True
+    result: Fit, ax: Axes | None = None, *, hidden: bool = True, log: bool = True
 ) -> Axes:
     """The fit of a flow, or of a map with observation error: points, a line and its 95% band.
 
     A variable that was not observed is dashed and in the model's units; `hidden=False` leaves it
     out. On a log axis, zeros are triangles along the bottom.
     """
-    if not isinstance(result, HiddenStateFit):
-        raise InputError("trajectory draws the fit of a flow, or of a map with observation_error.")
-    names = dict.fromkeys(panel.name for panel in result._panels.values())
-    ax = axes(ax, "Year", literal(", ".join(names)), size=(8.0, 3.8))
-    by = "variable" if "variable" in result.states else "site"
+    if not isinstance(result, Fit) or result.states is None:
+        raise InputError("trajectory draws the fit of a flow, or of a map seen with error.")
+    survey = result._problem.survey
+    names = dict.fromkeys(panel.name for panel in survey.panels.values())
+    ax = axes(ax, survey.clock.axis, literal(", ".join(names)), size=(8.0, 3.8))
+    by = [name for name in ("variable", "site") if name in result.states]
     limits: list[Any] = []
-    for index, (label, states) in enumerate(result.states.groupby(by, sort=False)):
-        points, colour = _observations(result, by, str(label)), PALETTE[index % len(PALETTE)]
+    for index, (labels, states) in enumerate(result.states.groupby(by, sort=False)):
+        label, colour = ", ".join(map(str, labels)), PALETTE[index % len(PALETTE)]
+        points, scale = _observations(result, dict(zip(by, labels, strict=True)))
         if points.empty and not hidden:
             continue
-        scale = result._scales.get(str(label), 1.0)
         line, low, high = (scale * states[name] for name in ("density", "low", "high"))
         shown = literal(label) + " (not observed)" * points.empty
         style = "--" if points.empty else "-"
@@ -51,14 +52,15 @@ def trajectory(
     return ax
 
 
-def _observations(result: HiddenStateFit, by: str, label: str) -> pd.Series:
-    """The index of one variable or site, by time."""
-    panel = result._panels.get(label) if by == "variable" else result.panel
-    if panel is None:
-        return pd.Series([], dtype=float)
-    times = panel.years[:, None, None] + np.asarray(panel.season_times)
-    density = panel.density
-    if by == "site":
-        fitted = np.isin(panel.seasons, result.residuals["season"])
-        density, times = density[:, [panel.sites.index(label)]][..., fitted], times[..., fitted]
-    return pd.Series(density.ravel(), np.broadcast_to(times, density.shape).ravel()).dropna()
+def _observations(result: Fit, line: dict[str, Any]) -> tuple[pd.Series, float]:
+    """The index of one variable at one place, by time, and the typical scale of that index."""
+    problem, survey = result._problem, result._problem.survey
+    if (variable := line.get("variable", next(iter(survey.panels)))) not in survey.panels:
+        return pd.Series([], dtype=float), 1.0
+    column = list(survey.panels).index(variable)
+    sites = survey.place == (survey.places.index(line["site"]) if "site" in line else 0)
+    logs = np.asarray(problem.log_scales(problem.parameters.named(result._values)))[:, column]
+    logs = np.broadcast_to(logs, sites.shape)[sites]
+    index = survey.densities()[:, sites, column] / np.exp(logs - logs.mean())
+    times = np.repeat(survey.time_of(slice(None)), sites.sum())
+    return pd.Series(index.ravel(), times).dropna(), float(np.exp(logs.mean()))

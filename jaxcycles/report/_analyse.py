@@ -18,7 +18,7 @@ from jaxcycles.data import Panel
 from jaxcycles.data._steps import at_own_step
 from jaxcycles.fitting import Bootstrap, bootstrap, compare, cross_validate, fit
 from jaxcycles.fitting._prediction import with_shared_noise
-from jaxcycles.fitting._rates import Covariates, check_panel, covariate_offsets
+from jaxcycles.problems._covariates import Covariates, covariate_offsets
 from jaxcycles.report import _check, _choice, _outlook, _verdicts
 from jaxcycles.report._analysis import Analysis
 from jaxcycles.report._evidence._cycle import cycle_test
@@ -63,7 +63,10 @@ def analyse(
         title: the heading of the page.
         progress: whether to show the steps on standard error.
     """
-    check_panel(panel)
+    if not isinstance(panel, Panel):
+        raise InputError(
+            f"Expected a Panel, not {type(panel).__name__}: read it with jaxcycles.read_panel."
+        )
     settings = _Settings(
         key=check_key(key),
         census=census,

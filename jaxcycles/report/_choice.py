@@ -10,10 +10,10 @@ from jaxcycles import models as built_in
 from jaxcycles._errors import InputError
 from jaxcycles.data import Panel
 from jaxcycles.data._pairs import growth_pairs
-from jaxcycles.fitting._setup import local_map
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._catalogue import model_class, model_name
 from jaxcycles.models._map import AbstractLaggedModel, is_noise_level
+from jaxcycles.problems._abilities import local_model
 from jaxcycles.report._evidence._index import Index, index
 
 Models = Sequence[AbstractModel] | Mapping[str, AbstractModel]
@@ -30,6 +30,16 @@ _MOST_LOST_TO_ZEROS = 0.25
 _UNLIKE_LEVELS = 0.1
 _ALWAYS = ("gompertz", "ricker", "hassell", "mss", "ar2")
 _FOR_CYCLES = ("delayed-mss", "threshold-ar2")
+
+
+def local_map(model: AbstractModel) -> AbstractLaggedModel:
+    """The map at one site, which is all that a report can fit."""
+    if not isinstance(local := local_model(model), AbstractLaggedModel):
+        raise InputError(
+            f"{type(model).__name__} has no `growth` method, so it cannot be fitted to growth "
+            "rates. Use a map, such as Hassell() or a subclass of AbstractMap."
+        )
+    return local
 
 
 def series_to_fit(panel: Panel, census: str | None) -> tuple[Panel, list[str]]:

@@ -8,9 +8,10 @@ import xarray as xr
 from scipy import stats
 
 from jaxcycles.bayes._diagnostics import convergence, reasons_for_doubt
-from jaxcycles.bayes._distributions import CensoredLogNormal, Counts, SharedYearNormal
+from jaxcycles.bayes._distributions import SharedYearNormal
 from jaxcycles.bayes._metric import diagonal_metric, learn_metric
 from jaxcycles.bayes._sampler import _windows
+from jaxcycles.observations import Lognormal, NegativeBinomial, Poisson
 
 YEAR = np.array([0, 0, 0, 2, 3, 3])
 LOC, SCALE, VALUE = np.linspace(-1, 1, 6), np.linspace(0.5, 1.2, 6), np.cos(np.arange(6.0))
@@ -48,7 +49,8 @@ def test_counts_match_scipy(table):
         return stats.nbinom(k, k / (k + mean)).logpmf(counts)
 
     def ours(k):
-        return Counts(np.log(mean), k, table).log_prob(counts)
+        seen = Poisson(_table=table) if k is None else NegativeBinomial(k, _table=table)
+        return seen.log_prob(counts, np.log(mean))
 
     np.testing.assert_allclose(jax.jit(ours)(None), stats.poisson(mean).logpmf(counts))
     value, slope = jax.jit(lambda k: jax.jvp(ours, (k,), (1.0,)))(1.7)
@@ -58,7 +60,7 @@ def test_counts_match_scipy(table):
 
 def test_a_zero_is_a_value_below_the_limit():
     reference = stats.lognorm(0.6, scale=np.exp(0.2))
-    ours = jax.jit(CensoredLogNormal(np.full(2, 0.2), 0.6, 0.5).log_prob)(np.array([0.0, 2.0]))
+    ours = Lognormal(0.6, 0.5).log_prob(np.array([0.0, 2.0]), np.full(2, 0.2))
     np.testing.assert_allclose(ours, [reference.logcdf(0.5), reference.logpdf(2.0)])
 
 

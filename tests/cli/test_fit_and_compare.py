@@ -67,7 +67,7 @@ def test_compare_has_default_models(cli, field_data):
         ("fit lynx --model ricker --set K=-1", "K must be above 0"),
         ("fit lynx --model ricker --resample years", "goes with --bootstrap"),
         ("fit lynx --model ricker --year-effects", "several sites"),
-        ("fit lynx --model vole-ibm", "no `growth` method"),
+        ("fit lynx --model vole-ibm", "no formula for the chance of its next state"),
         ("compare lynx --model ricker --peak-above 5", "goes with a model by phase"),
     ],
 )

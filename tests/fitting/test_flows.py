@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxcycles as jc
-from jaxcycles.fitting._flow_filter import _update
-from jaxcycles.fitting._flow_setup import set_up_flow
+from jaxcycles.likelihoods._choice import set_up
+from jaxcycles.likelihoods._sigma_points import update
 from jaxcycles.models import (
     AbstractFlow,
     LotkaVolterra,
@@ -17,6 +17,7 @@ from jaxcycles.models import (
     parameter,
     positive,
 )
+from jaxcycles.observations import NegativeBinomial, Poisson
 
 # Least squares on logs with the start estimated, from SciPy.
 HARE_LYNX = {"a": 0.5402, "b": 0.02717, "c": 0.7964, "d": 0.02369}
@@ -197,7 +198,8 @@ def test_the_filters_update_for_counts_agrees_with_quadrature(kind):
         return integrate.trapezoid([integrand(x) for x in grid], grid)
 
     prior = jnp.array([2.0]), jnp.array([[0.64]])
-    term, mean, cov = _update(kind, 4.0, counts, offset, np.ones(2, bool), 0, *prior)
+    seen = Poisson() if kind == "poisson" else NegativeBinomial(4.0)
+    term, mean, cov = update(lambda log: seen.log_prob(counts, log + offset).sum(), (), 0, *prior)
     total, first, second = map(moment, range(3))
     expected = [np.log(total), first / total, second / total - (first / total) ** 2]
     np.testing.assert_allclose([term, mean[0], cov[0, 0]], expected, atol=1e-4)
@@ -208,9 +210,9 @@ def test_the_filters_update_for_counts_agrees_with_quadrature(kind):
     [({}, []), ({"b": 1}, ["scale_predator"]), ({"start_prey": 1}, ["scale_prey"])],
 )
 def test_a_scale_is_estimated_only_if_no_parameter_can_take_its_place(pelts, fixed, estimated):
-    options = {"free": None, "observation": "lognormal", "process_error": False, "year_start": 0}
-    setup = set_up_flow(LotkaVolterra(), pelts, fixed=fixed, zeros=False, **options)
-    assert [name for name in setup.coordinates().names if "scale" in name] == estimated
+    problem = set_up(LotkaVolterra(), pelts, None, fixed=fixed)[1]
+    scales = problem.estimated & problem.parameters.having("scale")
+    assert np.array(problem.parameters.names)[scales].tolist() == estimated
 
 
 def test_forecast_continues_the_trajectory(fit):
@@ -222,11 +224,10 @@ def test_forecast_continues_the_trajectory(fit):
     assert (table["high"] > 1.2 * table["low"]).all()
 
 
-def test_tools_for_growth_rates_say_that_they_cannot_take_the_fit(fit):
-    key = jax.random.key(0)
-    for tool in (jc.profile, jc.cross_validate, lambda fit: jc.bootstrap(fit, 9, key=key)):
-        with pytest.raises(jc.InputError, match="needs a map fitted to growth rates"):
-            tool(fit)
+def test_the_profile_of_a_trajectory_is_near_wald_s_interval(fit):
+    assert jc.profile(fit, "a").intervals["a"] == pytest.approx(fit.intervals["a"], rel=0.05)
+    with pytest.raises(jc.InputError, match="parametric"):
+        jc.bootstrap(fit, 9, key=jax.random.key(0), method="years")
 
 
 @pytest.mark.parametrize(

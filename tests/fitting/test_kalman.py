@@ -116,13 +116,14 @@ class Curved(AbstractMap):
 
 
 @pytest.mark.parametrize("model", [Hassell(), Curved()])
-def test_other_maps_are_sent_to_infer(model, redstart):
-    with pytest.raises(jc.InputError, match=r"not linear in log density.*infer"):
-        jc.fit(model, redstart, observation_error=True)
+def test_other_maps_are_sent_to_laplace(model, redstart):
+    with pytest.raises(jc.InputError, match=r"not linear in log density.*laplace"):
+        jc.fit(model, redstart, observation_error=True, likelihood="kalman")
 
 
-def test_forecast_starts_from_the_filtered_state(fit):
+def test_forecast_starts_from_the_filtered_state(fit, redstart):
     r0, alpha, sigma, _ = fit.parameters.values()
+    fit = jc.fit(fit.model, redstart, observation_error=True, fixed=fit.parameters)
     last = fit.states.iloc[-1]
     last_sd = np.log(last["high"] / last["density"]) / 1.96
     ahead = jc.forecast(fit, 2, key=jax.random.key(0))

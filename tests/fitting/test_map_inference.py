@@ -55,7 +55,7 @@ def test_the_key_decides_the_bootstrap(hassell):
 
 
 def test_refits_that_do_not_converge_are_kept_and_counted(hassell):
-    hurried = dataclasses.replace(hassell, _problem=dataclasses.replace(hassell._problem, steps=3))
+    hurried = dataclasses.replace(hassell, _problem=hassell._problem.searching(steps=3))
     refits = jc.bootstrap(hurried, 50, key=KEY)
     assert refits.not_converged > 25
     assert refits.samples.notna().sum().tolist() == [50] * 4
@@ -255,7 +255,7 @@ def test_a_forecast_takes_future_covariates(field_data):
     fit = jc.fit(Ricker(), soay, covariates=["NAO_djfm"], fixed={"effect_NAO_djfm": -0.1})
     mild, harsh = (jc.forecast(fit, 1, key=KEY, covariates={"NAO_djfm": x}) for x in (0, [3]))
     assert np.log(harsh.draws / mild.draws) == approx(-0.3)
-    assert "drawn from the fitted years" in repr(jc.forecast(fit, 1, key=KEY))
+    assert "drawn from the fitted years" in repr(jc.forecast(fit, 3, key=KEY))
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxcycles as jc
-from jaxcycles.fitting import _solver
+from jaxcycles.likelihoods._one_step import _solver
 from jaxcycles.models import (
     AR2,
     AbstractMap,
@@ -326,9 +326,8 @@ def test_running_out_of_steps_is_reported(chize):
     assert "Raise max_steps" in repr(fit)
 
 
-def test_the_single_kernel_is_used_and_agrees_with_the_plain_path(chize, monkeypatch):
+def test_the_single_kernel_agrees_with_the_plain_path(chize, monkeypatch):
     quick = jc.fit(Hassell(), chize)
-    assert not _solver._not_one_kernel
     monkeypatch.setattr(_solver, "FEW_RATES", 0)
     assert jc.fit(Hassell(), chize).parameters == approx(quick.parameters, rel=1e-5)
 

@@ -20,6 +20,7 @@ HERE = Path(__file__).parent
 NAMES, JSON_KEYS = HERE / "names.json", HERE / "json_keys.json"
 MODULES = ("", ".models", ".cycles", ".plot", ".datasets")
 RECORD = "JAXCYCLES_RECORD_JSON"
+WIDER = {"value": "repeated"}  # a flag that may be repeated may still be given once
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
 
 
@@ -148,7 +149,7 @@ def changed_arguments(before, after):
     for name, (kind, *default) in old.items():
         if name not in new:
             yield f"{name} is gone"
-        elif new[name][0] not in (kind, "POSITIONAL_OR_KEYWORD"):
+        elif new[name][0] not in (kind, "POSITIONAL_OR_KEYWORD", WIDER.get(kind)):
             yield f"{name} was {kind}, and is {new[name][0]}"
         elif default and new[name][1:] != default:
             yield f"the default of {name} was {default}, and is {new[name][1:]}"

@@ -1,0 +1,1 @@
+"""The engines that score a problem. Each is an `AbstractLikelihood`, listed in `_choice.py`."""

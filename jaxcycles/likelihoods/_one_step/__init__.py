@@ -1,0 +1,1 @@
+"""The likelihood of growth rates, for densities that are seen exactly."""

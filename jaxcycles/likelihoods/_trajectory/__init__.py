@@ -1,0 +1,1 @@
+"""One trajectory through all the data, for a model without noise."""

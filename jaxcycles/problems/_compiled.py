@@ -1,0 +1,37 @@
+"""A function of a large pytree, called many times from the host at little cost a call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+
+
+class Shape(NamedTuple):
+    """All of a pytree that is not an array, and so the key to its compiled code."""
+
+    structure: Any
+    constants: tuple
+
+    def filled(self, arrays: list) -> Any:
+        """The pytree again."""
+        merged = [c if a is None else a for a, c in zip(arrays, self.constants, strict=True)]
+        return jax.tree.unflatten(self.structure, merged)
+
+
+def take_apart(tree: Any) -> tuple[Shape, list]:
+    """A pytree's shape, and its arrays on the device."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays, constants = eqx.partition(leaves, eqx.is_array)
+    return Shape(structure, tuple(constants)), jax.device_put(arrays)
+
+
+def bound(function: Callable[..., Any], *held: Any) -> Callable[..., Any]:
+    """`function(*held, *arrays)` under `jit`, as a function of the arrays."""
+    return functools.partial(_call, function, *take_apart(held))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _call(function: Callable[..., Any], shape: Shape, arrays: list, *more: Any) -> Any:
+    return function(*shape.filled(arrays), *more)

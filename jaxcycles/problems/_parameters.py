@@ -1,0 +1,207 @@
+"""Everything that a problem may estimate, as one vector."""
+
+import functools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcycles._errors import InputError, unknown_name
+from jaxcycles.models._parameters import Declaration, Range, as_parameter
+
+PEAK_ABOVE, SIGMA_YEAR, SIGMA_PROCESS = "peak_above", "sigma_year", "sigma_process"
+
+Names = str | Sequence[str] | None
+Fixed = Names | Mapping[str, float]
+"""Values by name, or the names of parameters to hold at the model's own values."""
+
+Values = dict[str, Any]
+"""A number for each name, and for a name that varies by site, an array under NAME_site."""
+
+Role = Literal["own", "noise", "effect", "peak", "scale", "start", "error", "shock", "layer"]
+"""Of the model: its `own` and its `noise` levels. Added to growth: a covariate's `effect`, the
+`peak` threshold and an SD of `shock`s. Of the data: a `scale`, a `start`, the observation's `error`
+and the `layer`s of a hierarchical model."""
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Names, ranges and roles. It says nothing of what is held, so it keys compiled code.
+
+    Attributes:
+        by_site: each name that has an entry for every site, with the places of those entries.
+    """
+
+    names: tuple[str, ...]
+    declared: tuple[Declaration, ...]
+    roles: tuple[Role, ...]
+    by_site: tuple[tuple[str, tuple[int, ...]], ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.names
+
+    def index(self, name: str) -> int:
+        return self.names.index(name)
+
+    def having(self, *roles: Role) -> np.ndarray:
+        """Which parameters have one of these roles."""
+        return np.isin(self.roles, roles)
+
+    def entries(self, name: str) -> list[int]:
+        """The place of a parameter, or those of its sites."""
+        return list(dict(self.by_site).get(name) or [self.index(name)])
+
+    @functools.cached_property
+    def ranges(self) -> list[Range]:
+        return [declaration.range for declaration in self.declared]
+
+    @functools.cached_property
+    def bounded(self) -> np.ndarray:
+        """Which parameters have a finite limit, and so a log or logit as their free scale."""
+        return np.isfinite(self._limits).any(axis=0)
+
+    def axis_scale(self, index: int) -> str:
+        """The scale to draw a parameter on: "log" for one that is only positive, else "linear"."""
+        limits = self.ranges[index]
+        return "log" if (limits.low, limits.high) == (0, math.inf) else "linear"
+
+    def named(self, vector: Any) -> Values:
+        """The values by name. One that varies by site is, alone, its mean on the free scale."""
+        values = dict(zip(self.names, vector, strict=True))
+        for name, places in self.by_site:
+            values[f"{name}_site"] = each = jnp.stack([vector[place] for place in places])
+            limits = self.ranges[places[0]]
+            values[name] = limits.constrain(limits.unconstrain(each).mean())
+        return values
+
+    def constrained(self, free: Any, estimated: Any, given: Any) -> list[Any]:
+        """In compiled code: `from_free` where `estimated`, and elsewhere `given`."""
+        return [
+            jnp.where(estimated[at], limits.constrain(free[at]), given[at])
+            for at, limits in enumerate(self.ranges)
+        ]
+
+    def to_free(self, values: np.ndarray) -> np.ndarray:
+        """`Range.unconstrain` along the last axis, in NumPy, which compiles nothing."""
+        above, below = self._margins(values)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logit = self._direction * (np.log(above) - np.log(below))
+        return np.where(self.bounded, logit, values)
+
+    def from_free(self, free: np.ndarray) -> np.ndarray:
+        """The inverse of `to_free`."""
+        low, high = self._limits
+        with np.errstate(over="ignore", invalid="ignore"):
+            between = low + (high - low) / (1 + np.exp(-free))
+            cases = [between, low + np.exp(free), high - np.exp(free)]
+        has_low, has_high = np.isfinite(low), np.isfinite(high)
+        values = np.select([has_low & has_high, has_low, has_high], cases, free)
+        # Rounding must not carry a value onto a limit that its range excludes.
+        return np.clip(values, np.nextafter(low, high), np.nextafter(high, low))
+
+    def starting_point(self, values: np.ndarray, estimated: np.ndarray) -> np.ndarray:
+        """`to_free` for an optimiser: finite, and 0 for whatever is held."""
+        free = np.where(estimated, self.to_free(values), 0.0)
+        return np.where(self.bounded, np.clip(free, -_FURTHEST_LOG, _FURTHEST_LOG), free)
+
+    def inside(self, values: np.ndarray) -> np.ndarray:
+        """The values, with any that is on a limit or past it moved a little way in."""
+        low, high = self._limits
+        margin = 0.05 * np.minimum(1.0, high - low)
+        return np.select([values <= low, values >= high], [low + margin, high - margin], values)
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """The derivative of each parameter with respect to its free scale."""
+        above, below = self._margins(values)
+        low, high = self._limits
+        width = np.where(np.isfinite(high - low), high - low, 1.0)
+        return self._direction * above * below / width
+
+    @functools.cached_property
+    def _direction(self) -> np.ndarray:
+        low, high = self._limits
+        return np.where(np.isfinite(high) & ~np.isfinite(low), -1.0, 1.0)
+
+    @functools.cached_property
+    def _limits(self) -> np.ndarray:
+        return np.array([[r.low for r in self.ranges], [r.high for r in self.ranges]], float)
+
+    def _margins(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        low, high = self._limits
+        return (
+            np.where(np.isfinite(low), values - low, 1.0),
+            np.where(np.isfinite(high), high - values, 1.0),
+        )
+
+
+_FURTHEST_LOG = 80.0
+
+
+class Listing:
+    """Parameters as the builder adds them, each with the value that it starts from."""
+
+    def __init__(self, owner: str) -> None:
+        self.owner = owner
+        self.rows: dict[str, tuple[Declaration, Role]] = {}
+        self.values: Values = {}
+
+    def add(self, name: str, declared: Declaration | Range, role: Role, value: Any = None) -> None:
+        """Add one. It has a `value` only if the user gave that, in a model or an observation."""
+        if name in self.rows:
+            raise InputError(f"Rename the parameter {name} of {self.owner}: a fit uses that name.")
+        if isinstance(declared, Range):
+            declared = Declaration(declared, None, None)
+        self.rows[name] = declared, role
+        if value is not None:
+            self.values[name] = value
+
+    def held(self, fixed: Fixed, known: Iterable[str] = ()) -> Values:
+        """The values that `fixed` holds, checked. `known` are more names that it may use."""
+        held = {}
+        for name in listed(fixed):
+            base = name.partition("[")[0] if name in known else name
+            if base not in self.rows:
+                raise unknown_name("parameter", name, self.rows, f"of {self.owner}")
+            if isinstance(fixed, Mapping):
+                held[name] = as_parameter(fixed[name])
+                self.rows[base][0].range.check(held[name], name, "fixed")
+                if held[name].ndim:
+                    raise InputError(f"fixed: {name} must be one number, not an array.")
+            elif base in self.values:
+                held[name] = self.values[base]
+            elif self.rows[base][1] == "effect":
+                held[name] = 0.0
+            elif name != PEAK_ABOVE:
+                raise InputError(
+                    f'{self.owner} has no value of {name}, so give one: fixed={{"{name}": 1}}.'
+                )
+        return held
+
+    def parameters(self, by_site: Mapping[str, Sequence[str]]) -> Parameters:
+        """The whole list, with an entry for each of the sites that `by_site` gives a name."""
+        names: list[str] = []
+        rows, groups = [], []
+        for name, row in self.rows.items():
+            entries = site_names(name, by_site[name]) if name in by_site else [name]
+            if name in by_site:
+                groups.append((name, tuple(range(len(names), len(names) + len(entries)))))
+            names += entries
+            rows += [row] * len(entries)
+        declared, roles = tuple(row[0] for row in rows), tuple(row[1] for row in rows)
+        return Parameters(tuple(names), declared, roles, tuple(groups))
+
+
+def site_names(name: str, sites: Iterable[str]) -> list[str]:
+    """As in "K[north]"."""
+    return [f"{name}[{site}]" for site in sites]
+
+
+def listed(given: Any) -> list[str]:
+    """Names, from one, from several or from none."""
+    return [given] if isinstance(given, str) else list(dict.fromkeys(given or ()))

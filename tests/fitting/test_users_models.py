@@ -1,0 +1,57 @@
+"""Models that are unlike the built-in ones."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcycles as jc
+from jaxcycles.models import AbstractFlow, AbstractMap, Ricker, Scalar, parameter, positive
+
+
+class RandomWalk(AbstractMap):
+    drift: Scalar = parameter(0.0)
+
+    def growth(self, n):
+        return self.drift
+
+
+class CulledFlow(AbstractFlow):
+    variables = ("n",)
+    r: Scalar = parameter(0.5, positive)
+
+    def derivative(self, t, z):
+        return [self.r * z[0] * (1 - z[0])]
+
+    def step(self, state, key=None):
+        return super().step(state, key) + jnp.log(0.6)
+
+
+class CulledMap(Ricker):
+    def step(self, state, key=None):
+        return super().step(state, key) + jnp.log(0.6)
+
+
+def test_a_map_that_ignores_its_density():
+    lynx = jc.datasets.lynx()
+    growth = np.diff(np.log(lynx.abundance.ravel()))
+    expected = {"drift": growth.mean(), "sigma": growth.std(ddof=1)}
+    assert jc.fit(RandomWalk(), lynx).parameters == pytest.approx(expected)
+    assert jc.fit(RandomWalk(), jc.datasets.chize(), year_effects=True).converged
+    table = jc.compare([Ricker(), RandomWalk()], lynx)
+    assert table["rss"].iloc[1] == pytest.approx(growth.var() * len(growth))
+
+
+def test_a_flow_s_own_step_is_fitted():
+    densities = [0.01]
+    for _ in range(19):
+        densities.append(0.6 * np.e * densities[-1] / (1 + (np.e - 1) * densities[-1]))
+    index = densities * np.exp(0.02 * np.random.default_rng(0).normal(size=20))
+    fit = jc.fit(CulledFlow(), jc.Panel.from_array(index), starts=2)
+    assert fit.parameters["r"] == pytest.approx(1, abs=0.02)
+
+
+def test_a_map_s_own_step_is_fitted():
+    lynx = jc.datasets.lynx()
+    plain, culled = jc.fit(Ricker(), lynx), jc.fit(CulledMap(), lynx)
+    assert culled.parameters["r"] == pytest.approx(plain.parameters["r"] - np.log(0.6), rel=1e-6)
+    assert culled.log_likelihood == pytest.approx(plain.log_likelihood)
