@@ -23,11 +23,11 @@ from jaxtyping import Array
 import jaxcycles as jc
 from jaxcycles.models import SeasonalPredation, _noisy_flow
 
-TAU, FINE = 0.3, 768
+TAU, FINE = 0.3, 1536
 MODEL = SeasonalPredation(tau=TAU)
 # A rise, a crash and a low.
 STARTS = np.log([[0.3, 0.03], [0.6, 0.25], [0.02, 0.08]])
-STEPS = (12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+STEPS = (192, 384, 512, 768)
 SOLVERS = {"Heun": diffrax.Heun(), "ShARK": diffrax.ShARK(), "SRA1": diffrax.SRA1()}
 
 
@@ -97,6 +97,10 @@ def brownian_paths(count: int) -> GivenPath:
     return GivenPath(jnp.asarray(values), jnp.asarray(values.cumsum(axis=1) - values / 2) / FINE)
 
 
+def moments(logs: Array) -> np.ndarray:
+    return np.stack([np.mean(logs, axis=1), np.std(logs, axis=1)])
+
+
 def seconds(work: Callable[[], Any]) -> float:
     """The best of three calls, so not the one that compiles."""
     taken = []
@@ -109,21 +113,28 @@ def seconds(work: Callable[[], Any]) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--paths", type=int, default=8000, help="for the errors")
-    parser.add_argument("--runs", type=int, default=4000, help="for the timings")
+    parser.add_argument("--paths", type=int, default=4000, help="for the errors")
+    parser.add_argument("--runs", type=int, default=2048, help="for the timings")
     parser.add_argument("--years", type=int, default=10)
     options = parser.parse_args()
     paths, key = brownian_paths(options.paths), jax.random.key(0)
-    right = np.asarray(diffrax_year(SOLVERS["ShARK"], paths, np.asarray(FINE)))
+    fine, half = (
+        moments(diffrax_year(SOLVERS["ShARK"], paths, np.asarray(n))) for n in (FINE, FINE // 2)
+    )
+    # Richardson's extrapolation, as the error is of second order.
+    right = fine + (fine - half) / 3
 
     def error(found: Array) -> float:
-        return max(np.abs(f(np.asarray(found), 1) - f(right, 1)).max() for f in (np.mean, np.std))
+        return np.abs(moments(found) - right).max()
 
     errors = {steps: error(jaxcycles_year(paths, steps)) for steps in (16, 32, 64)}
     print(", ".join(f"noise_steps={steps}: error {each:.1e}" for steps, each in errors.items()))
     target, size = errors[MODEL.noise_steps], {"replicates": options.runs, "key": key}
     ours = seconds(lambda: jc.simulate(MODEL, options.years, start=np.exp(STARTS[0]), **size))
-    print(f"jaxcycles: {options.runs * options.years / ours:,.0f} run-years a second")
+    measure = jc.Statistics(options.years, start=np.exp(STARTS[0]))
+    swept = seconds(lambda: jc.sweep(MODEL, jc.grid(), measure, progress=False, **size))
+    work = options.runs * options.years
+    print(f"Run-years a second: simulate {work / ours:,.0f}, and sweep {work / swept:,.0f}")
     keys, peers = jax.random.split(key, options.runs), {}
     for name, solver in SOLVERS.items():
         ladder: dict[int, float] = {}
@@ -135,9 +146,13 @@ def main() -> None:
         logs = np.log(list(ladder.items()))[::-1][:2]
         needed = np.asarray(np.exp(np.interp(np.log(target), logs[:, 1], logs[:, 0])))
         taken = seconds(lambda s=solver, n=needed: diffrax_runs(s, keys, options.years, n))
-        peers[name] = {"errors": ladder, "steps": float(needed), "ratio": taken / ours}
-        print(f"{name}: {needed:.0f} steps a year, and {taken / ours:.1f} times as long")
-    save("noisy_flows", vars(options) | {"errors": errors, "seconds": ours, "diffrax": peers})
+        peers[name] = {"errors": ladder, "steps": float(needed), "seconds": taken}
+        print(
+            f"{name}: {needed:.0f} steps a year, and {taken / ours:.1f} times as long as simulate, "
+            f"{taken / swept:.1f} as sweep"
+        )
+    times = {"simulate_seconds": ours, "sweep_seconds": swept}
+    save("noisy_flows", vars(options) | times | {"errors": errors, "diffrax": peers})
 
 
 if __name__ == "__main__":
