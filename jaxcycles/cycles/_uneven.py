@@ -46,6 +46,6 @@ def uneven_period(times: np.ndarray, series: np.ndarray) -> float:
     if np.ptp(series) < 1e-12:
         return 0.0
     frequency = frequencies(times)
-    top = lomb_scargle(times, series, frequency).argmax()
+    top = int(lomb_scargle(times, series, frequency).argmax())
     near = np.linspace(frequency[max(top - 1, 0)], frequency[min(top + 1, len(frequency) - 1)], 41)
     return float(1 / near[lomb_scargle(times, series, near).argmax()])

@@ -51,7 +51,7 @@ def _in_study(recorded: np.ndarray, sites: Sequence[str], notes: Notes) -> np.nd
     """Each site's years, less an empty run at either end that outlasts all its other lows."""
     rows = np.flatnonzero(recorded.any(axis=(1, 2)))
     inside = np.ones(recorded.shape[:2], bool)
-    for site, seen in enumerate(recorded[rows].any(axis=2).T):
+    for site, seen in enumerate(np.transpose(recorded[rows].any(axis=2))):
         if not len(at := np.flatnonzero(seen)):
             continue
         longest = max(_LONGEST_LOW, 2 * (np.diff(at).max(initial=1) - 1))
