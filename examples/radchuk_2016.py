@@ -2,7 +2,7 @@
 
     python examples/radchuk_2016.py [--quick] [--out DIR]
 
-docs/vole-ibm.md says which of the paper's results the model reproduces, and which it does not.
+docs/validation.md says which of the paper's results the model reproduces, and which it does not.
 """
 
 import argparse

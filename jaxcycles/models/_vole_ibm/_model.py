@@ -66,10 +66,13 @@ class VoleIBM(AbstractModel):
     weanling_survival: Scalar = parameter(0.38, unit_interval, plausible=(0.22, 0.58))  # sw
     breeder_survival: Scalar = parameter(0.87, unit_interval, plausible=(0.82, 0.92))  # sf
     ssum: Scalar = parameter(0.98, unit_interval, plausible=(0.96, 1.0))
+
+    # The strength of density dependence in winter, and the voles that a patch carries through it.
     winter_growth: Scalar = parameter(0.4, non_negative, plausible=(0.3, 0.6))  # Rmax
     winter_capacity: Scalar = parameter(6.5, positive, plausible=(4.5, 8.5))  # Kwin
 
     # The logit of emigration. Sex is 1 for a female, stage 1 for an adult; density is ln(voles).
+    # The noise is the upper end of a uniform term.
     emigration_intercept: Scalar = parameter(-1.247, plausible=(-1.965, -0.529))  # alpha_em
     emigration_sex: Scalar = parameter(-0.554, plausible=(-1.004, -0.104))  # beta_sex
     emigration_stage: Scalar = parameter(0.221, plausible=(-0.256, 0.698))  # beta_stage
@@ -80,12 +83,15 @@ class VoleIBM(AbstractModel):
     emigration_noise: Scalar = parameter(0.814, Range(0.0, 50.0))  # b_em
     dispersal_survival: Scalar = parameter(0.94, unit_interval, plausible=(0.9, 0.96))  # sdisp
 
-    # The mean number of litters, and the log of a litter's size.
+    # The mean number of litters, and the log of a litter's size. Sociality is added for each
+    # percent of range shared, 50 with two breeders. The noise is the upper end of a uniform term.
     litters: Scalar = parameter(3.12, non_negative, plausible=(2.0, 5.0))  # numlitPois
     litter_intercept: Scalar = parameter(0.775, plausible=(0.492, 1.058))  # alpha_rep
     litter_sociality: Scalar = parameter(0.011, plausible=(0.004, 0.018))  # beta_rep
     litter_noise: Scalar = parameter(0.45, non_negative)  # b_rep
 
+    # Rates are per year, and densities per hectare. Q is the voles for each predator at
+    # equilibrium, and predators decline when voles are at or below Ncrit.
     predator_growth: Scalar = parameter(2.8, non_negative, plausible=(2.4, 3.2))  # Smax
     Q: Scalar = parameter(42.0, positive, plausible=(40.0, 100.0))
     predator_consumption: Scalar = parameter(200.0, non_negative, plausible=(150.0, 300.0))  # c
@@ -96,8 +102,8 @@ class VoleIBM(AbstractModel):
 
     min_litters: int = _option(1)
     max_litters: int = _option(5)
-    litter_interval: int = _option(3)
-    max_litter_size: int = _option(6)
+    litter_interval: int = _option(3)  # weeks, at least 3
+    max_litter_size: int = _option(6)  # at most 12
     first_predation_year: int = _option(5)
 
     predation: bool = _option(True)
