@@ -42,6 +42,8 @@ from .fitting import forecast as forecast
 from .fitting import loss as loss
 from .fitting import profile as profile
 from .fitting import rss_surface as rss_surface
+from .likelihoods._particles._engine import ParticleFilter as ParticleFilter
+from .likelihoods._synthetic._engine import Synthetic as Synthetic
 from .report import Report as Report
 from .report import analyse as analyse
 from .simulation import Simulation as Simulation

@@ -101,7 +101,8 @@ def compare(
     rows = [_row(each[1], result, first) for each, result in zip(posed, results, strict=True)]
     table = pd.DataFrame(rows, pd.Index(labels, name="model"), [*_COLUMNS, "status", "log_score"])
     table["delta_aic"] = table["aic"] - table["aic"].min()
-    used = fits[0].residuals[["year", "site"]].drop_duplicates()
+    used = problems[0].survey.table if fits[0]._on_statistics else fits[0].residuals
+    used = used[["year", "site"]].drop_duplicates()
     table.attrs["pairs"] = tuple(used.itertuples(index=False, name=None))
     if on_rates:
         most = max(len(problem.search.own) for problem in problems)

@@ -38,10 +38,12 @@ class Fit(Plottable):
         converged: whether the optimiser could improve the fit no further.
         unidentified: the parameters that lie on a ridge or at a limit.
         residuals: the year, site, observed and fitted value, and residual of each observation.
+            Under `Synthetic`, a row is a `statistic`, and its residual is in SDs.
         left_out: the year, site and reason of each that could not be used.
         states: where it is hidden, the true `density` at each `time`, by `site` or `variable`, in
             the model's units, with a 95% interval from `low` to `high`.
-        terms: for such a fit, the log-likelihood of each census, given those before it.
+        terms: for such a fit, the log-likelihood of each census, given those before it, and a
+            particle filter's `ess` there.
         notes: what to know before using the estimates, one sentence each.
     """
 
@@ -71,7 +73,11 @@ class Fit(Plottable):
 
     @property
     def _plotter(self) -> str:  # type: ignore[override]
-        return "fit" if self._on_rates else "trajectory"
+        return "fit" if self._on_rates else "statistics" if self._on_statistics else "trajectory"
+
+    @property
+    def _on_statistics(self) -> bool:
+        return "statistic" in self.residuals
 
     @property
     def _on_rates(self) -> bool:
@@ -92,7 +98,7 @@ class Fit(Plottable):
     @property
     def r2(self) -> float:
         """The share of the observations' variance, within each variable, that the fit explains."""
-        return explained(self.residuals, self.rss)
+        return np.nan if self._on_statistics else explained(self.residuals, self.rss)
 
     def derived(self) -> pd.DataFrame:
         """The equilibrium, the slope there and whether the map overcompensates.
@@ -125,14 +131,16 @@ class Fit(Plottable):
     def __repr__(self) -> str:
         headings = {"se": "SE", "low": "2.5%", "high": "97.5%", "note": ""}
         unit = "pairs" if self._on_rates and "variable" not in self.residuals else "observations"
+        unit = "statistics" if self._on_statistics else unit
+        squares = f"RSS {self.rss:.6g}, R2 {self.r2:.3f}, "
+        squares = "Synthetic " if self._on_statistics else squares
         error = f" +- {self.log_likelihood_error:.2g}" * bool(self.log_likelihood_error >= 0.001)
         return "\n".join(
             [
                 f"{model_name(self.model)} fitted by {self.method}: {self.status}",
                 f"{self.n} {unit}; left out: {describe_left_out(self.left_out)}",
                 format_table(self.to_pandas().rename(columns=headings)),
-                f"RSS {self.rss:.6g}, R2 {self.r2:.3f}, log-likelihood {self.log_likelihood:.3f}"
-                f"{error}, AIC {self.aic:.3f}",
+                f"{squares}log-likelihood {self.log_likelihood:.3f}{error}, AIC {self.aic:.3f}",
                 *(f"Note: {note}" for note in self.notes),
             ]
         )

@@ -136,12 +136,19 @@ def state_table(problem: Problem, times: np.ndarray, logs: np.ndarray, reach: An
 
     `reach` may have a first axis of two, for below and above.
     """
-    survey, process = problem.survey, problem.process
-    axes = {"time": survey.in_units(times), "site": survey.places, "variable": process.species}
-    table = pd.MultiIndex.from_product(axes.values(), names=axes).to_frame(index=False)
     below, above = np.broadcast_to(reach, (2, *logs.shape))
+    return band_table(problem, times, problem.process.species, logs, logs - below, logs + above)
+
+
+def band_table(
+    problem: Problem, times: np.ndarray, variables: tuple[str, ...], *logs: np.ndarray
+) -> pd.DataFrame:
+    """`Fit.states`, from the middle, lower and upper log densities by (time, place, variable)."""
+    survey, process = problem.survey, problem.process
+    axes = {"time": survey.in_units(times), "site": survey.places, "variable": variables}
+    table = pd.MultiIndex.from_product(axes.values(), names=axes).to_frame(index=False)
     with np.errstate(over="ignore"):
-        columns = {"density": logs, "low": logs - below, "high": logs + above}
+        columns = dict(zip(("density", "low", "high"), logs, strict=True))
         table = table.assign(**{name: np.exp(x).ravel() for name, x in columns.items()})
     return table.drop(columns="variable" if process.order else ["site"] * (problem.places == 1))
 

@@ -19,6 +19,8 @@ from ._patterns import patterns as patterns
 from ._posteriors import posterior as posterior
 from ._posteriors import posterior_predictive as posterior_predictive
 from ._sensitivity import sensitivity as sensitivity
+from ._simulated import statistics as statistics
+from ._simulated import terms as terms
 from ._simulations import simulation as simulation
 from ._sweeps import attractors as attractors
 from ._sweeps import basins as basins

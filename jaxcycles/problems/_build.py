@@ -57,7 +57,8 @@ def build(model: AbstractModel, data: Panels, options: Options) -> Problem:
         regions = _own_regions(next(iter(panels.values())))
     survey = lay_out(
         panels,
-        zeros=[keeps_zeros(each) for each in observations],
+        # An engine that can do without an observation model takes no logs of the records.
+        zeros=[keeps_zeros(each) or options.simulated == "exact" for each in observations],
         within_year=process.within_year,
         census=options.census,
         year_start=options.year_start,

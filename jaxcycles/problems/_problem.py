@@ -99,6 +99,11 @@ class Problem:
         return isinstance(self.observations[0], Exact)
 
     @property
+    def noisy(self) -> bool:
+        """Whether runs differ: by the model's own noise, or by shocks that are added to it."""
+        return self.process.noise != "none" or bool(self.parameters.having("shock").any())
+
+    @property
     def on_logs(self) -> bool:
         """Whether residuals are of log indices, and not of the records as they stand."""
         return all(isinstance(each, Exact | Lognormal) for each in self.observations)

@@ -120,9 +120,9 @@ def run_through(
     return run_on(problem, values, State(lags, jnp.zeros(2)), legs, key, known, **options)
 
 
-def settled_state(problem: Problem, values: Values, key: PRNGKeyArray, years: int) -> State:
-    """The state at the first census, so many years after a random start."""
-    process, (start_key, run_key) = problem.process, jax.random.split(key)
+def random_state(problem: Problem, values: Values, key: PRNGKeyArray) -> State:
+    """A random start at each place, or the model's own if its state is not densities."""
+    process = problem.process
     model = process.model_at(values)
 
     def start(key: PRNGKeyArray) -> PyTree:
@@ -130,12 +130,21 @@ def settled_state(problem: Problem, values: Values, key: PRNGKeyArray, years: in
             return model.initial_state()
         return jnp.log(model.random_start(key))[: len(process.variables)]
 
-    state = State(jax.vmap(start)(jax.random.split(start_key, problem.places)), jnp.zeros(2))
+    return State(jax.vmap(start)(jax.random.split(key, problem.places)), jnp.zeros(2))
+
+
+def settling_legs(problem: Problem, years: int) -> Leg:
+    """So many years with the usual covariates, and then on to the first census."""
+    process = problem.process
     usual = jnp.broadcast_to(process.centres, (years + 1, *problem.legs.covariates.shape[1:]))
-    ends = jnp.ones(years + 1).at[-1].set(problem.legs.t0[0])
-    legs = Leg(jnp.zeros(years + 1), ends, usual)
-    if not process.parts:
-        legs = jax.tree.map(lambda x: x[:-1], legs)
+    legs = Leg(jnp.zeros(years + 1), jnp.ones(years + 1).at[-1].set(problem.legs.t0[0]), usual)
+    return legs if process.parts else legs.at(slice(-1))
+
+
+def settled_state(problem: Problem, values: Values, key: PRNGKeyArray, years: int) -> State:
+    """The state at the first census, so many years after a random start."""
+    start_key, run_key = jax.random.split(key)
+    state, legs = random_state(problem, values, start_key), settling_legs(problem, years)
     return run_on(problem, values, state, legs, run_key, keep=lambda *_: None)[0]
 
 

@@ -1,0 +1,1 @@
+"""Synthetic likelihood: a normal distribution for statistics of simulated series."""
