@@ -115,7 +115,7 @@ def test_states_and_the_chance_of_a_zero_agree_with_a_dense_grid(wood):
     reach = np.log(wood.states["high"] / wood.states["density"]).to_numpy()
     assert reach == pytest.approx(1.96 * sd[:-1], abs=0.01)
     held = jc.fit(wood.model, chaotic(), fixed=list(wood.parameters), **COUNTS)
-    chance = jc.forecast(held, 1, key=KEY, runs=20_000).to_pandas()["p_zero"].iloc[0]
+    chance = jc.forecast(held, 1, key=KEY, replicates=20_000).zero_probability[0]
     assert chance == pytest.approx(weights[-1] @ np.exp(-np.exp(grid)), abs=0.005)
 
 
@@ -142,7 +142,7 @@ def test_an_observation_of_a_user_s_own_with_gaps(observation):
 def test_nine_sites_with_year_effects_agree_with_the_kalman_filter(model):
     options = {"observation": Lognormal(0.4), "first_state": "LogNormal(1, 2)"}
     sites, chize = MultiSite(model, 9, 0.8), jc.datasets.chize()
-    kalman = jc.loss(sites, chize, likelihood="kalman", **options)
+    kalman = float(jc.loss(sites, chize, likelihood="kalman", **options))
     assert jc.loss(sites, chize, likelihood="laplace", **options) == pytest.approx(kalman, abs=1e-6)
 
 
