@@ -69,6 +69,31 @@ def summarise(
     return Rough(np.log(caught / exposure), 1 / caught + unknown, count)
 
 
+def with_later_years(
+    step: Callable[[Array], tuple[Array, Array]], seen: Array, precision: Array, linked: Any
+) -> tuple[Array, Array]:
+    """The summaries by (year, place), joined with what the years that follow say of each.
+
+    Without this a chaotic map would magnify each coordinate through every run of low counts. `step`
+    gives the mean and SD of next year's log densities, and is taken as straight across each summary.
+    """
+    known = precision > 0
+    reach = jax.lax.rsqrt(jnp.where(known, precision, 1.0))
+    (low, middle, high), (_, sd, _) = jax.vmap(step)(jnp.stack([seen - reach, seen, seen + reach]))
+    bend = (low + high) / 2 - middle
+    slope = jnp.where(known & jnp.roll(linked, -1, axis=0), (high - low) / (2 * reach), 0.0)
+
+    def back(later: tuple[Array, Array], given: tuple) -> tuple[tuple, tuple]:
+        seen, precision, mean, variance, slope = given
+        weight = later[1] / (1 + variance * later[1])
+        total = precision + slope**2 * weight
+        now = seen + slope * weight * (later[0] - mean) / jnp.where(total > 0, total, 1.0), total
+        return now, now
+
+    given = (seen, precision, middle + bend, sd**2 + 2 * bend**2, slope)
+    return jax.lax.scan(back, (jnp.zeros(seen.shape[1]),) * 2, given, reverse=True)[1]
+
+
 def coordinates(name: str, shape: tuple[int, ...]) -> Array:
     """The sampler's own coordinates, whose prior density is added as a factor."""
     return numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))  # type: ignore[return-value]

@@ -11,9 +11,16 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcycles.bayes._distributions import Records
 from jaxcycles.bayes._form import AbstractForm, Draw
-from jaxcycles.bayes._guide import Coordinates, Rough, coordinates, deviation, normals
+from jaxcycles.bayes._guide import (
+    Coordinates,
+    Rough,
+    coordinates,
+    deviation,
+    normals,
+    with_later_years,
+)
 from jaxcycles.models._map import is_noise_level
-from jaxcycles.problems._parameters import SIGMA_YEAR
+from jaxcycles.problems._parameters import PEAK_ABOVE, SIGMA_YEAR
 from jaxcycles.problems._running import Known, State, run_through
 
 _NOT_IN_THE_SUM = ("sigma_obs", "sigma_year")
@@ -125,7 +132,7 @@ class StateSpace(AbstractForm):
         return latent, log_prior
 
     def _censuses(
-        self, values: Draw, supply: Coordinates, *guide: Array
+        self, values: Draw, supply: Coordinates, z: Array, seen: Array, precision: Array
     ) -> tuple[Draw, Array, Array]:
         """The year effects and the censuses' log densities, year by year, and their log prior."""
         problem, process, first = self.problem, self.problem.process, self.problem.first
@@ -134,6 +141,14 @@ class StateSpace(AbstractForm):
         width = jnp.where(unknown, self.wide, first.sd[0])
         by_site = {name: values[f"{name}_site"] for name in process.by_site}
 
+        def ahead(history: Array, recent: Array, covariates: Array) -> tuple[Array, Array]:
+            growth, root = jax.vmap(
+                lambda own, logs, drivers: process.growth(
+                    values | own, jnp.exp(logs), recent, None, drivers
+                )
+            )(by_site, history, covariates)
+            return history[:, 0] + growth[:, 0], root[:, 0, 0]
+
         def step(memory: tuple, given: tuple) -> tuple[tuple, tuple]:
             (history, recent), (z, seen, precision, linked, regional, covariates, year_z) = (
                 memory,
@@ -141,13 +156,8 @@ class StateSpace(AbstractForm):
             )
             # Far beyond any real density, an unobserved year must not overflow.
             history = jnp.clip(history, self.log_scale - 100, self.log_scale + 100)
-            growth, root = jax.vmap(
-                lambda own, logs, drivers: process.growth(
-                    values | own, jnp.exp(logs), recent, None, drivers
-                )
-            )(by_site, history, covariates)
-            mean = jnp.where(linked, history[:, 0] + growth[:, 0], centre)
-            sd = jnp.where(linked, root[:, 0, 0], width)
+            mean, sd = ahead(history, recent, covariates)
+            mean, sd = jnp.where(linked, mean, centre), jnp.where(linked, sd, width)
             effect, log_prior = jnp.zeros(()), jnp.zeros(())
             if year_z is not None:
                 weight = linked * precision / (1 + sd**2 * precision)
@@ -163,10 +173,17 @@ class StateSpace(AbstractForm):
 
         regional, drivers = problem.censuses.regional, problem.legs.covariates[:, 0]
         year_z = supply("_year_effect", regional.shape) if SIGMA_YEAR in values else None
+        if process.order == 1 and year_z is None and PEAK_ABOVE not in values:
+            leaving = jnp.concatenate([drivers, drivers[-1:]])
+            each_year = jax.vmap(lambda logs, own: ahead(logs[:, None], jnp.zeros(2), own))
+            seen = jnp.where(precision > 0, seen, self.log_scale)
+            seen, precision = with_later_years(
+                lambda logs: each_year(logs, leaving), seen, precision, first.linked
+            )
         given = (first.linked, regional, jnp.concatenate([drivers[:1], drivers]), year_z)
         # The first year is taken not to follow a Peak.
         blank = jnp.full((problem.places, process.order), self.log_scale, float), jnp.zeros(2)
-        censuses, effects, log_prior = jax.lax.scan(step, blank, (*guide, *given))[1]
+        censuses, effects, log_prior = jax.lax.scan(step, blank, (z, seen, precision, *given))[1]
         # An effect takes the year in which its growth starts. The first step's acts on nothing,
         # so it is a draw from the prior, as that of the last year should be.
         latent = {} if year_z is None else {"year_effect": jnp.roll(effects, -1)}
