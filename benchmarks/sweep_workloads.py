@@ -80,7 +80,9 @@ class VolesAndWeasels(AbstractFlow):
         x, y = densities
         breeding = (t > 0.25) & (t < 0.25 + self.summer)
         growth = jnp.where(breeding, 8.0, 2.0) * x * (1 - x)
-        return [growth - self.a * x * y / (x + 0.04), y * jnp.where(breeding, 3 * (1 - y / x), -1)]
+        # With no other prey, a summer can begin at a rate of 1e30, which Diffrax cannot pass.
+        weasels = jnp.where(breeding, 3 * (1 - y / (x + 0.01)), -1)
+        return [growth - self.a * x * y / (x + 0.04), y * weasels]
 
 
 class FoodChain(AbstractFlow):

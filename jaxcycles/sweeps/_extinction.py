@@ -30,7 +30,7 @@ def falling_away(tail: np.ndarray, period: int, scarce: np.ndarray, is_map: bool
     They are scarce, and each turn of the cycle takes as great a share of them as the last.
     """
     high = tail[:, -period:].max(axis=1)
-    gone = np.isneginf(tail[:, -2 * period :]).all(axis=1)
+    gone = np.asarray(np.isneginf(tail[:, -2 * period :]).all(axis=1))
     if tail.shape[1] <= 2 * period:
         return gone
     growth = tail[:, -1] - tail[:, -1 - period]

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxcycles._threefry import threefry
 from jaxcycles.sweeps._backend import keep
@@ -16,9 +16,9 @@ def key_words(key: PRNGKeyArray) -> tuple[Array, Array]:
     return data[0], data[1]
 
 
-def folded(key: tuple[Array, Array], counter: Array) -> tuple[Array, Array]:
+def folded(key: tuple[Array, Array], counter: ArrayLike) -> tuple[Array, Array]:
     """`threefry`, run once. A CPU would run it again for the second word."""
-    a, b = threefry(key, counter.astype(jnp.uint32))
+    a, b = threefry(key, jnp.asarray(counter, jnp.uint32))
     if not jax.enable_x64.value:
         return keep((a, b))
     both = keep(a.astype(jnp.uint64) << 32 | b)

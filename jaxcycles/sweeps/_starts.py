@@ -66,7 +66,7 @@ def _in_synchrony(model: Any, values: dict[str, np.ndarray], by_euler: bool) -> 
 
 
 @eqx.filter_jit
-def _first_steps(model: Any, values: dict[str, Array], by_euler: bool) -> Array:
+def _first_steps(model: Any, values: dict[str, Any], by_euler: bool) -> Array:
     """Some first states, (points, steps, variables). Any solver keeps a symmetry, even Euler's."""
 
     def course(values: dict[str, Array]) -> Array:
