@@ -34,6 +34,11 @@ def dependence(analysis: Analysis) -> Finding:
             f"A direct slope below -1 is overcompensation: a high {noun} is followed by one below "
             f"the usual level, not just by a return to it ({p_value(test.p_overcompensation)})."
         )
+    if over == "weak" and len(analysis.panel.sites) > 1:
+        reasons.append(
+            f"The sites share their good and bad {noun}s, so they count as one series of "
+            f"{analysis.years}; taken as independent, they would make this look surer."
+        )
     if delayed == "clear":
         reasons.append(
             "Random counting error gives no delayed effect. Predators, food, disease or a rhythm "

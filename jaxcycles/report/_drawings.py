@@ -60,11 +60,12 @@ def triangle(analysis: Analysis, ax: Axes) -> None:
         label = f"{period * analysis.description.clock.step:g}"
         ax.text(direct[-1], -1.04, label, ha="center", va="top", fontsize="small")
     ax.plot([-1, -1], [0, 1], ":", color=GREY, linewidth=0.9)
-    for x, side, words in (
-        (-1.75, "right", "over-\ncompensation"),
-        (-0.25, "left", "smooth\nreturn"),
-    ):
-        ax.text(x, 0.4, words, ha=side, color=GREY, fontsize="small")
+    pointer = {"arrowstyle": "-", "color": GREY, "linewidth": 0.6}
+    for side, words in ((-1, "over-\ncompensation"), (1, "smooth\nreturn")):
+        inside, outside = (0.3 * side - 1, 0.25), (1.3 * side - 1, 0.6)
+        ax.annotate(
+            words, inside, outside, ha="center", color=GREY, fontsize="small", arrowprops=pointer
+        )
     first, second, deviance = surface.profile
     ax.contourf(first - 1, second, deviance, [-1, surface.limit(2)], colors=[BLUE], alpha=0.3)
     ax.plot(test.direct.estimate, test.delayed.estimate, "o", color=BLUE)

@@ -144,8 +144,11 @@ def forecast(analysis: Analysis) -> Finding:
         f"interval of {number(first['low'])} to {number(first['high'])}."
     )
     assert ahead.peak_above is not None
+    is_mean = math.isclose(past[-1], np.nanmean(analysis.by_site[-1]), rel_tol=0.005)
+    adjusted = "" if is_mean else ", allowing for each site's level"
     reasons = [
-        f"The last value, in {analysis.label(len(past) - 1)}, was {number(past[-1], 3)}. The "
+        f"The last value, in {analysis.label(len(past) - 1)}, was {number(past[-1], 3)}"
+        f"{adjusted}. The "
         f"chance of a rise is {chance(rise)}, and that of a high {analysis.noun}, above "
         f"{number(ahead.peak_above, 3)}, is {chance(first['peak_probability'])}."
     ]

@@ -34,7 +34,7 @@ _DECIMALS |= {"peak_probability": 2, "zero_probability": 2}
 _ROW_NAMES = {
     "check": _words.STATISTICS,
     "tests": {
-        "period": "period of the strongest rhythm",
+        "period": "period of the cycle, or of the strongest rhythm",
         "direct": "direct density dependence",
         "delayed": "delayed density dependence",
         "overcompensation": "overcompensation (a direct slope below -1)",

@@ -1,6 +1,7 @@
 """Numbers and lists as a reader would write them."""
 
 import math
+import re
 from collections.abc import Iterable
 
 from jaxcycles.models._base import AbstractModel
@@ -82,7 +83,9 @@ def equations(fitted: AbstractModel) -> list[str]:
         return [
             f"In phase {group}: {x}" for group in fitted.maps for x in equations(fitted.maps[group])
         ]
-    return (type(fitted).__doc__ or "").strip().splitlines()[:1]
+    # The equation alone: what follows may use a word in another sense than the page does.
+    first_line = (type(fitted).__doc__ or "").strip().splitlines()[:1]
+    return [re.split(r"(?<=\.) (?=[A-Z][a-z])", line)[0] for line in first_line]
 
 
 def sentence(text: str) -> str:

@@ -79,6 +79,20 @@ def test_a_filter_that_drops_zeros_warns_and_its_advice_restores_them():
     assert panel.regional().tolist() == [4.5, 26.5, 1.5, 0, 6, 33.5, 2.5, 0]
 
 
+def test_a_misspelt_species_is_not_a_silent_zero():
+    def with_one(spelling, **options):
+        text = (CASES / "absent_species.csv").read_text().replace("vole", spelling, 1)
+        return check(jc.read_panel(io.StringIO(text), **VOLES | options, absent="zero"))
+
+    assert with_one("Vole.") == (16, 8, 149)
+    with pytest.warns(ReadingWarning, match='"voles" was taken as another kind: line 2') as caught:
+        assert with_one("voles") == (16, 9, 140)
+    assert with_one("voles", **first_advice(str(caught[0].message))) == (16, 8, 149)
+    assert '(--where "species=vole,voles")' in str(caught[0].message)
+    with warnings.catch_warnings(action="error"):
+        assert with_one("mole") == (16, 9, 140)
+
+
 def test_a_census_that_was_not_made_stays_missing():
     text = "year,plot,species,n\n2001,A,vole,3\n2001,B,shrew,1\n2002,A,shrew,2\n2003,B,vole,5\n"
     panel = jc.read_panel(io.StringIO(text), **VOLES, absent="zero")

@@ -8,14 +8,16 @@ import numpy as np
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.data._reader import _vocabulary as vocabulary
 from jaxcycles.data._reader._columns import find_all
-from jaxcycles.data._reader._messages import Notes, quoted
+from jaxcycles.data._reader._messages import Notes, option, quoted
 from jaxcycles.data._reader._options import Options, each_name
 from jaxcycles.data._reader._table import Table
-from jaxcycles.data._reader._vocabulary import is_called, mentions, tidy
+from jaxcycles.data._reader._vocabulary import is_called, label_key, mentions
 
 Filters = Mapping[str, object]
 
 _VALUES_SHOWN = 50
+# A slip of the pen is much rarer than the name that was meant.
+_RARER = 5
 
 
 def matching_rows(table: Table, where: Filters) -> np.ndarray:
@@ -23,14 +25,14 @@ def matching_rows(table: Table, where: Filters) -> np.ndarray:
     rows = np.ones(len(table), bool)
     for name, wanted in where.items():
         codes, texts = table.distinct(table.find(name))
-        folded = np.array([tidy(text).casefold() for text in texts], dtype=object)
+        folded = np.array([label_key(text) for text in texts], dtype=object)
         values = each_name(wanted)
         if not values:
             raise InputError(f"where gives no value for {quoted(name)}.")
         for value in values:
-            if tidy(value).casefold() not in folded:
+            if label_key(value) not in folded:
                 raise unknown_value(value, texts, f"in column {quoted(name)}")
-        rows &= np.isin(folded, [tidy(value).casefold() for value in values])[codes]
+        rows &= np.isin(folded, [label_key(value) for value in values])[codes]
     return rows
 
 
@@ -50,8 +52,33 @@ def filter_rows(table: Table, where: Filters, notes: Notes) -> Table:
         rows = matching_rows(table, {name: wanted})
         values = " or ".join(each_name(wanted))
         notes.add(f"Kept the {rows.sum()} rows where {quoted(name)} is {values}.")
+        if mentions(table.name(table.find(name)), vocabulary.GROUP):
+            _warn_of_slips(table, name, each_name(wanted), rows, notes)
         table = table.keep(rows)
     return table
+
+
+def _warn_of_slips(
+    table: Table, name: str, values: list[str], kept: np.ndarray, notes: Notes
+) -> None:
+    """A misspelt species loses its rows, and may even turn them into zeros."""
+    codes, texts = table.distinct(table.find(name))
+    left = np.bincount(codes[~kept], minlength=len(texts))
+    for at in np.flatnonzero((left > 0) & (_RARER * left <= kept.sum())).tolist():
+        if any(_one_letter_apart(label_key(texts[at]), label_key(value)) for value in values):
+            notes.warn(
+                f"{quoted(texts[at])} was taken as another kind: {table.places(codes == at)}. If "
+                f"it is a slip, pass {option('where', {name: [*values, texts[at]]})}."
+            )
+
+
+def _one_letter_apart(text: str, other: str) -> bool:
+    """Codes and numbered stages differ so on purpose, as do voles and moles."""
+    if min(len(text), len(other)) < 4 or text[0] != other[0]:
+        return False
+    changes = difflib.SequenceMatcher(None, text, other).get_opcodes()
+    edits = [(text[a:b], other[c:d]) for kind, a, b, c, d in changes if kind != "equal"]
+    return len(edits) == 1 and all(len(x) <= 1 and not x.isdigit() for x in edits[0])
 
 
 def names_group(table: Table, name: str, options: Options) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcycles.data._reader._messages import Notes, listed, quoted
 from jaxcycles.data._reader._table import Table
-from jaxcycles.data._reader._vocabulary import tidy
+from jaxcycles.data._reader._vocabulary import label_key, tidy
 
 
 class Axis(NamedTuple):
@@ -47,4 +47,4 @@ def column_axis(table: Table, columns: Sequence[int], notes: Notes) -> Axis:
         codes, pairs = pd.factorize(codes * len(names) + inner)
         labels = [f"{labels[pair // len(names)]}/{names[pair % len(names)]}" for pair in pairs]
     labels = [tidy(label) for label in labels]
-    return merge_spellings(Axis(codes, labels), [x.casefold().rstrip(".") for x in labels], notes)
+    return merge_spellings(Axis(codes, labels), [label_key(x) for x in labels], notes)

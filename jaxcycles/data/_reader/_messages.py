@@ -50,7 +50,10 @@ def spelled(options: Mapping[str, object]) -> str:
             continue
         typed = value if isinstance(value, list) else [value]
         if isinstance(value, dict):
-            typed = [f"{key}={item}" for key, item in value.items()]
+            typed = [
+                f"{key}={','.join(item) if isinstance(item, list) else item}"
+                for key, item in value.items()
+            ]
         keywords.append(f"{name}={json.dumps(value, ensure_ascii=False)}")
         flags += [f"{_flag(name)} {json.dumps(item, ensure_ascii=False)}" for item in typed]
     return f"{', '.join(keywords)} ({' '.join(flags)})"

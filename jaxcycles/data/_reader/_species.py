@@ -15,7 +15,7 @@ from jaxcycles.data._reader._options import Options, each_name
 from jaxcycles.data._reader._reading import read
 from jaxcycles.data._reader._sources import Source
 from jaxcycles.data._reader._table import Table
-from jaxcycles.data._reader._vocabulary import is_called, mentions, tidy
+from jaxcycles.data._reader._vocabulary import is_called, label_key, mentions
 
 _MOST_SPECIES = 1000
 
@@ -51,7 +51,7 @@ def each_species(
     name = table.name(column)
     if names is None:
         kinds = table.keep(matching_rows(table, options.where)).distinct(column)[1]
-        spellings = {tidy(x).casefold(): x for x in reversed(kinds) if not numbers.is_missing(x)}
+        spellings = {label_key(x): x for x in reversed(kinds) if not numbers.is_missing(x)}
         names = {x: x for x in kinds if x in spellings.values() and x != name}
         if len(names) > _MOST_SPECIES:
             raise InputError(f"{quoted(name)} has {len(names):,} values. Name those to read.")
@@ -113,16 +113,16 @@ def _species_column(guess: Guesser) -> int | None:
 
 def _column_with(guess: Guesser, wanted: list[str]) -> int:
     """The column among whose values all these are."""
-    table, folded = guess.table, {tidy(value).casefold() for value in wanted}
+    table, folded = guess.table, {label_key(value) for value in wanted}
     groups = [at for at in guess.free() if mentions(table.names[at], vocabulary.GROUP)]
     texts = [at for at in guess.free() if at not in groups and not guess.holds_numbers(at)]
     for column in groups + texts:
-        if folded <= {tidy(text).casefold() for text in table.distinct(column)[1]}:
+        if folded <= {label_key(text) for text in table.distinct(column)[1]}:
             return column
     known = [text for column in groups for text in table.distinct(column)[1]] + list(table.names)
-    present = {tidy(text).casefold() for text in known}
+    present = {label_key(text) for text in known}
     for name in wanted:
-        if tidy(name).casefold() not in present and not table.has(name):
+        if label_key(name) not in present and not table.has(name):
             kind = "species or column" if groups else "column"
             raise unknown_value(name, known, f"in {table.source}", kind)
     raise InputError("The species must all be columns, or all be values of one column.")

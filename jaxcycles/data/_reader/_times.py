@@ -290,11 +290,11 @@ def check_years(table: Table, column: int, years: np.ndarray) -> None:
 def unreadable_time(table: Table, row: int, column: int) -> InputError:
     """The error for a record whose time cannot be read."""
     if not table.cell(row, column):
-        return table.error(row, column, "leaves a record without its year. Fill it in.")
+        return table.error(row, column, "leaves a record without its time. Fill it in.")
     return table.error(
         row,
         column,
-        "is not a year or a date.",
+        "is not a time or a date.",
         *_formats(table.cell(row, column)),
         otherwise="Correct it, for example to the form 2001-05-31.",
     )

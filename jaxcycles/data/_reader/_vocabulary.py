@@ -77,6 +77,12 @@ def tidy(text: str) -> str:
     return " ".join(plain.split())
 
 
+def label_key(label: str) -> str:
+    """What the spellings of one site or species share: "Vole." is vole."""
+    plain = tidy(label).casefold()
+    return plain.rstrip(".") or plain
+
+
 def fold(name: str) -> str:
     """A name without its case, accents, spaces and punctuation: "Pop. Density" is popDensity."""
     return "".join(words(name)) or name.strip()
