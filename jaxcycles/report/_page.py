@@ -92,7 +92,7 @@ def _meanings(analysis: Analysis) -> dict[str, str]:
     """What each label stands for: in words for the usual models, and by its equation for others."""
     return {
         label: _words.MEANINGS.get(label, " ".join(_words.equations(model))).replace(
-            "last year's", f"the last {analysis.noun}'s"
+            "last year's", f"the previous {analysis.noun}'s"
         )
         for label, model in analysis.candidates.items()
     }

@@ -1,3 +1,7 @@
+import io
+import sys
+from pathlib import Path
+
 import pytest
 
 
@@ -20,6 +24,13 @@ def test_lynx(cli, tmp_path):
     assert "period, ACF rule  10 years" in outcome.out
     assert (tmp_path / "a.png").stat().st_size > 10_000
     assert figures(cli("describe", tmp_path / "a.csv", "--json")) == [114, 0, 175334, 1]
+
+
+def test_a_name_that_the_terminal_cannot_spell(cli, monkeypatch):
+    terminal = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", terminal)
+    assert cli("describe", Path(__file__).parents[1] / "data/cases/polish_sites.csv").code == 0
+    assert rb"\u01" in terminal.buffer.getvalue()
 
 
 def test_a_field_file(cli, field_data):

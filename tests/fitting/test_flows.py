@@ -36,6 +36,16 @@ def fit(pelts):
     return jc.fit(LotkaVolterra(), pelts)
 
 
+@pytest.fixture(scope="module")
+def simulated():
+    """Two species like the hare and lynx, without noise."""
+    path = lotka_volterra(list(HARE_LYNX.values()), np.arange(21.0)).round(1)
+    return {
+        name: jc.Panel.from_array(series, years=1900)
+        for name, series in zip(("prey", "predator"), path.T, strict=True)
+    }
+
+
 def solve(field, start, times):
     span = (times[0], times[-1])
     return integrate.solve_ivp(field, span, start, "DOP853", times, rtol=1e-10, atol=1e-12).y.T
@@ -209,8 +219,8 @@ def test_the_filters_update_for_counts_agrees_with_quadrature(kind):
     ("fixed", "estimated"),
     [({}, []), ({"b": 1}, ["scale_predator"]), ({"start_prey": 1}, ["scale_prey"])],
 )
-def test_a_scale_is_estimated_only_if_no_parameter_can_take_its_place(pelts, fixed, estimated):
-    problem = set_up(LotkaVolterra(), pelts, None, fixed=fixed)[1]
+def test_a_scale_is_estimated_only_if_no_parameter_can_take_its_place(simulated, fixed, estimated):
+    problem = set_up(LotkaVolterra(), simulated, None, fixed=fixed)[1]
     scales = problem.estimated & problem.parameters.having("scale")
     assert np.array(problem.parameters.names)[scales].tolist() == estimated
 
@@ -236,19 +246,19 @@ def test_the_profile_of_a_trajectory_is_near_wald_s_interval(fit):
         ({"free": ["a", "q"]}, 'Unknown parameter "q"'),
         ({"free": "a", "fixed": {"a": 1}}, "both fixed and free"),
         ({"fixed": {"start_prey": 0}}, "start_prey must be above 0"),
-        ({"observation": "poisson"}, "whole counts, but 1901 has 47.2"),
+        ({"observation": "poisson"}, "whole counts, but 1900 has 34.6"),
         ({"observation": "normal"}, "Unknown observation"),
         ({"year_start": 4}, "fraction of the year"),
         ({"year_effects": True}, "does not apply to a flow"),
     ],
 )
-def test_bad_options_are_named(pelts, options, message):
+def test_bad_options_are_named(simulated, options, message):
     with pytest.raises(jc.InputError, match=message):
-        jc.fit(LotkaVolterra(), pelts, **options)
+        jc.fit(LotkaVolterra(), simulated, **options)
 
 
-def test_bad_data_are_named(pelts):
-    hare = pelts["prey"]
+def test_bad_data_are_named(simulated):
+    hare = simulated["prey"]
     for data, message in [
         ({"hare": hare}, 'Unknown variable "hare"'),
         (hare.abundance, "Pass a panel"),

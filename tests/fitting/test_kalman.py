@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, signal, stats
 
 import jaxcycles as jc
 from jaxcycles.models import AR2, AbstractMap, Gompertz, Hassell, Scalar, parameter
@@ -16,6 +16,13 @@ def redstart(field_data):
 @pytest.fixture(scope="module")
 def fit(redstart):
     return jc.fit(Gompertz(), redstart, observation_error=True)
+
+
+@pytest.fixture(scope="module")
+def simulated():
+    """Thirty years of a Gompertz population, counted with error."""
+    shocks, errors = np.random.default_rng(0).normal(0, 0.4, (2, 30))
+    return panel_of(10 * np.exp(signal.lfilter([1], [1, -0.8], shocks) + errors))
 
 
 def panel_of(values):
@@ -43,8 +50,8 @@ def test_the_units_of_the_data_change_only_the_intercept(fit, redstart, unit):
     assert scaled.parameters["alpha"] == pytest.approx(fit.parameters["alpha"], abs=1e-3)
 
 
-def test_zeros_and_gaps_are_listed(redstart):
-    values = redstart.abundance.copy()
+def test_zeros_and_gaps_are_listed(simulated):
+    values = simulated.abundance.copy()
     values[3], values[[10, 11]] = 0.0, np.nan
     fit = jc.fit(Gompertz(), panel_of(values), observation_error=True)
     assert fit.n == 27
@@ -92,10 +99,10 @@ class RandomWalk(AbstractMap):
         return self.drift
 
 
-def test_a_users_map_with_no_stationary_state_is_conditioned_on_its_first_observation(redstart):
-    fit = jc.fit(RandomWalk(), redstart, observation_error=True)
+def test_a_users_map_with_no_stationary_state_is_conditioned_on_its_first_observation(simulated):
+    fit = jc.fit(RandomWalk(), simulated, observation_error=True)
     drift, sigma, error = fit.parameters.values()
-    steps = np.diff(np.log(redstart.abundance.ravel()))
+    steps = np.diff(np.log(simulated.abundance.ravel()))
     cov = linalg.toeplitz(np.pad([sigma**2 + 2 * error**2, -(error**2)], (0, 27)))
     exact = stats.multivariate_normal(cov=cov).logpdf(steps - drift)
     assert fit.log_likelihood == pytest.approx(exact, abs=1e-5)
@@ -116,9 +123,9 @@ class Curved(AbstractMap):
 
 
 @pytest.mark.parametrize("model", [Hassell(), Curved()])
-def test_other_maps_are_sent_to_laplace(model, redstart):
+def test_other_maps_are_sent_to_laplace(model, simulated):
     with pytest.raises(jc.InputError, match=r"not linear in log density.*laplace"):
-        jc.fit(model, redstart, observation_error=True, likelihood="kalman")
+        jc.fit(model, simulated, observation_error=True, likelihood="kalman")
 
 
 def test_forecast_starts_from_the_filtered_state(fit, redstart):
@@ -143,9 +150,9 @@ def test_forecast_starts_from_the_filtered_state(fit, redstart):
         ({"process_error": True}, "does not apply to a map"),
     ],
 )
-def test_bad_options_are_named(redstart, options, message):
+def test_bad_options_are_named(simulated, options, message):
     with pytest.raises(jc.InputError, match=message):
-        jc.fit(Gompertz(), redstart, observation_error=True, **options)
+        jc.fit(Gompertz(), simulated, observation_error=True, **options)
 
 
 def test_command(cli, field_data):

@@ -144,9 +144,9 @@ def test_compare_uses_only_the_pairs_common_to_all(chize, mixed):
     assert table["delta_aic"].idxmin() == "gompertz + year effects"
 
 
-def test_a_model_that_cannot_be_fitted_keeps_its_row(chize):
+def test_a_model_that_cannot_be_fitted_keeps_its_row(sites):
     no_peaks = dataclasses.replace(BY_PHASE, peak_above=500)
-    table = jc.compare({"plain": Hassell(), "no peaks": no_peaks}, chize)
+    table = jc.compare({"plain": Hassell(), "no peaks": no_peaks}, sites)
     assert table.loc["no peaks", "status"].startswith("failed: Too few pairs in phase L")
     assert table["delta_aic"].tolist() == approx([0, np.nan], nan_ok=True)
 
@@ -192,8 +192,8 @@ def test_derived_quantities_are_exact(hassell):
     assert table.loc["overcompensates", "share"] == approx(overcompensates.mean())
 
 
-def test_the_delta_method_returns_a_parameters_own_interval(chize, lynx):
-    ricker = jc.fit(Ricker(), chize)
+def test_the_delta_method_returns_a_parameters_own_interval(sites, lynx):
+    ricker = jc.fit(Ricker(), sites)
     assert ricker.derived().loc["equilibrium", ["low", "high"]].tolist() == approx(
         ricker.intervals["K"], rel=1e-5
     )
@@ -202,8 +202,8 @@ def test_the_delta_method_returns_a_parameters_own_interval(chize, lynx):
     assert table.loc["overcompensates", "estimate"] == 0
 
 
-def test_a_map_that_always_grows_has_no_equilibrium(chize):
-    fit = jc.fit(Gompertz(), chize, fixed={"r0": 0.5, "alpha": 0.0})
+def test_a_map_that_always_grows_has_no_equilibrium(sites):
+    fit = jc.fit(Gompertz(), sites, fixed={"r0": 0.5, "alpha": 0.0})
     assert np.isnan(fit.derived().loc["equilibrium", "estimate"])
 
 

@@ -320,25 +320,25 @@ def test_another_optax_optimiser(soay, optimiser):
     assert (fit.status, fit.rss) == ("converged", approx(2.61660, abs=5e-6))
 
 
-def test_running_out_of_steps_is_reported(chize):
-    fit = jc.fit(Hassell(), chize, max_steps=1, starts=1)
+def test_running_out_of_steps_is_reported(sites):
+    fit = jc.fit(Hassell(), sites, max_steps=1, starts=1)
     assert (fit.converged, fit.status) == (False, "not converged")
     assert "Raise max_steps" in repr(fit)
 
 
-def test_the_single_kernel_agrees_with_the_plain_path(chize, monkeypatch):
-    quick = jc.fit(Hassell(), chize)
+def test_the_single_kernel_agrees_with_the_plain_path(sites, monkeypatch):
+    quick = jc.fit(Hassell(), sites)
     monkeypatch.setattr(_solver, "FEW_RATES", 0)
-    assert jc.fit(Hassell(), chize).parameters == approx(quick.parameters, rel=1e-5)
+    assert jc.fit(Hassell(), sites).parameters == approx(quick.parameters, rel=1e-5)
 
 
-def test_loss_composes_with_jax(chize):
+def test_loss_composes_with_jax(sites):
     model = Hassell(2.0, 0.7, 1.8)
-    by_r = jax.jit(jax.vmap(lambda r: jc.loss(model.replace(r=r), chize)))
+    by_r = jax.jit(jax.vmap(lambda r: jc.loss(model.replace(r=r), sites)))
     down, here, up = by_r(2.0 + np.array([-1e-5, 0, 1e-5]))
-    fit = jc.fit(model, chize, fixed=["r", "alpha", "beta"])
+    fit = jc.fit(model, sites, fixed=["r", "alpha", "beta"])
     assert here == approx(fit.rss)
-    assert jax.jit(jax.grad(lambda model: jc.loss(model, chize)))(model).r == approx(
+    assert jax.jit(jax.grad(lambda model: jc.loss(model, sites)))(model).r == approx(
         (up - down) / 2e-5
     )
 

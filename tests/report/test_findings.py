@@ -100,6 +100,8 @@ def test_chize_forecast_allows_for_synchrony(field_data):
     spreads = [np.log(x.regional[:, 0]).std() for x in (report.forecast, independent)]
     assert spreads[0] > 1.5 * spreads[1]
     assert "8 of 9 sites have no record" in report.findings["forecast"]
+    assert "allowing for each site's level" in report.findings["forecast"]
+    assert "count as one series of 16" in report.findings["density_dependence"]
 
 
 @pytest.mark.parametrize(
