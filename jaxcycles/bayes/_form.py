@@ -15,7 +15,7 @@ from numpyro.distributions import Distribution
 
 from jaxcycles.problems._parameters import PEAK_ABOVE, SIGMA_YEAR
 from jaxcycles.problems._problem import Problem
-from jaxcycles.problems._running import State
+from jaxcycles.problems._running import State, key_of, over_runs, seeds
 
 Draw = dict[str, Array]
 """One value of every parameter and latent quantity, by name."""
@@ -65,9 +65,14 @@ class AbstractForm(eqx.Module):
     def replicate(self, draw: Draw, key: PRNGKeyArray) -> Float[Array, " observations"]:
         """New data in place of those observed."""
 
-    @abc.abstractmethod
     def last_state(self, draw: Draw, key: PRNGKeyArray) -> State:
-        """The state at the last census, which a forecast runs on from."""
+        """The state at the last census. A form writes this, or else `last_states`."""
+        raise NotImplementedError
+
+    def last_states(self, draws: Draw, rng: np.random.Generator) -> tuple[Draw, State, list[str]]:
+        """For a forecast's runs: the draw and the state that each goes on from, and any notes."""
+        each, cells = seeds(rng, len(next(iter(draws.values())))), len(self.problem.survey.table)
+        return draws, over_runs(_last_state, self, (draws, each), cells=cells), []
 
     def starts(self, chains: int, rng: np.random.Generator) -> list[Mapping[str, Any]]:
         """Values for the chains to start near, which they take in turn."""
@@ -105,6 +110,10 @@ class AbstractForm(eqx.Module):
             )
             values[f"{name}_site"] = numpyro.deterministic(f"{name}_site", own)
         return values  # type: ignore[return-value]
+
+
+def _last_state(form: AbstractForm, draw: Draw, seed: Any) -> State:
+    return form.last_state(draw, key_of(seed))
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from jaxcycles.bayes._sampler import sample
 from jaxcycles.bayes._setup import Recipe, set_up
 from jaxcycles.bayes._storage import Record
 from jaxcycles.data._panel import Panel
+from jaxcycles.likelihoods._choice import Likelihood
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._catalogue import model_name
 from jaxcycles.problems._censuses import Panels, Regions
@@ -43,6 +44,7 @@ def infer(
     free: Names = None,
     process_error: bool = False,
     year_start: float | None = None,
+    likelihood: Likelihood = None,
     chains: int = 4,
     warmup: int = 400,
     draws: int | None = None,
@@ -72,6 +74,8 @@ def infer(
         detection_limit: under lognormal error, the abundance below which a zero is recorded. The
             default is the lowest abundance above zero.
         first_state, free, process_error, year_start: as in `fit`.
+        likelihood: "particle", "synthetic" or such an object, for a model that can only be
+            simulated. Metropolis-Hastings then takes the place of NUTS.
         chains: how many chains to run, side by side on the cores that there are.
         warmup: steps of each chain that tune the sampler and are not kept.
         draws: steps of each chain to keep. The default is 1,000, doubled up to twice if R-hat or
@@ -102,6 +106,7 @@ def infer(
         "free": free,
         "process_error": process_error or None,
         "year_start": year_start,
+        "likelihood": likelihood,
     }
     options = {name: value for name, value in options.items() if value is not None}
     form, layout = set_up(model, panel, priors=priors, **options)
@@ -111,7 +116,15 @@ def infer(
         options["year_effects"] = True
     if isinstance(panel, Panel) and form.problem.survey.census:
         options["census"] = form.problem.survey.census
-    samples = sample(form, key, **settings, target_accept=target_accept, progress=progress)  # type: ignore[arg-type]
+    if likelihood is None:
+        samples = sample(form, key, **settings, target_accept=target_accept, progress=progress)  # type: ignore[arg-type]
+    elif target_accept is not None:
+        raise InputError("target_accept tunes NUTS, which a simulated likelihood does not use.")
+    else:
+        from jaxcycles.bayes._pseudo_marginal import sample_by_simulation
+
+        drawn = sample_by_simulation(form, key, **settings, progress=progress)  # type: ignore[arg-type]
+        samples, options["likelihood"] = drawn
     record = Record(
         title=f"{model_name(model)}, {layout.title}",
         priors={name: describe_prior(prior) for name, prior in form.priors.items()},

@@ -179,8 +179,9 @@ class Posterior(Plottable):
         table = self.to_pandas().drop(columns="50%").rename_axis(None).assign(prior=self.priors)
         lines = [
             f"Posterior of {self._record.title}",
-            f"{observations} observations; {sizes['chain']} chains of {sizes['draw']} draws; "
-            f"{self.divergences} divergences",
+            f"{observations} observations; {sizes['chain']} chains of {sizes['draw']} draws"
+            + f"; {self.divergences} divergences"
+            * ("accepted" not in self._groups["sample_stats"]),
             table.to_string(formatters=_FORMATS, float_format="{:.4g}".format),  # type: ignore[arg-type]
         ]
         if self.fixed:
@@ -197,13 +198,12 @@ class Posterior(Plottable):
 
     def _starts(self, runs: int, rng: np.random.Generator) -> tuple[Draw, State, list[str]]:
         """The values and the last state of each of so many runs."""
-        form, layout = self._setup
-        draws = _flat(self._groups["posterior"])
+        form = self._setup[0]
+        draws: dict[str, Any] = _flat(self._groups["posterior"])
         rows = np.arange(runs) * self._groups["sample_stats"]["diverging"].size // runs
-        draws = {name: x[rows] for name, x in draws.items()}
-        state = over_runs(_last_state, form, (draws, seeds(rng, runs)), cells=len(layout.observed))
+        draws, state, notes = form.last_states({name: x[rows] for name, x in draws.items()}, rng)
         values = {n: x for n, x in draws.items() if n in form.priors or n.endswith("_site")}
-        return {name: np.full(runs, x) for name, x in form.fixed.items()} | values, state, []  # type: ignore[operator]
+        return {name: np.full(runs, x) for name, x in form.fixed.items()} | values, state, notes  # type: ignore[operator]
 
     @functools.cached_property
     def _table(self) -> pd.DataFrame:
@@ -289,10 +289,6 @@ def _log_likelihood(form: AbstractForm, draw: Draw) -> Any:
 
 def _replicate(form: AbstractForm, draw: Draw, seed: Any) -> Any:
     return form.replicate(draw, key_of(seed))
-
-
-def _last_state(form: AbstractForm, draw: Draw, seed: Any) -> State:
-    return form.last_state(draw, key_of(seed))
 
 
 def _prior_predictive(form: AbstractForm, seed: Any) -> Any:

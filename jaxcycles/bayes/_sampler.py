@@ -29,7 +29,7 @@ from jaxcycles.problems._running import generator
 
 Arrays = dict[str, np.ndarray]
 
-_DRAWS = (1000, 2000, 4000)
+DRAWS = (1000, 2000, 4000)
 _HALVINGS = 3
 _HOPELESS_R_HAT = 1.1
 _CHECKED_DRAWS = 16
@@ -74,7 +74,7 @@ def _sample(
     With no `target_accept`, a divergence starts the sampling again with half the step size. With no
     `draws`, their number is doubled while the diagnostics ask for more. Both have a limit.
     """
-    counts = _DRAWS if draws is None else (draws,)
+    counts = DRAWS if draws is None else (draws,)
     windows = _windows(math.ceil(warmup / BLOCK))
     total = chains * BLOCK * (sum(windows) + math.ceil(counts[0] / BLOCK))
     with (
@@ -104,7 +104,7 @@ def _sample(
             stats = {name: x[:, : counts[stage]] for name, x in _join(parts, axis=1).items()}
             kept = team.kernel.draws(team.metric.position(stats.pop("position")), key)
             stage += 1
-            if stage == len(counts) or not _more_would_help(kept):
+            if stage == len(counts) or not more_would_help(kept):
                 break
     notes = [f"Divergences made the sampler start again, with 1/{2**halvings} of its step size."]
     return Samples(kept, stats, notes if halvings else [])
@@ -222,8 +222,11 @@ def _windows(blocks: int) -> list[int]:
     return [*windows, last]
 
 
-def _more_would_help(draws: Arrays) -> bool:
+def more_would_help(draws: Arrays) -> bool:
+    """Whether the chains have not converged, but are near enough that they may."""
     columns = np.concatenate([x.reshape(*x.shape[:2], -1) for x in draws.values()], axis=-1)
+    if not varies(columns).any():
+        return False
     table = convergence(columns[..., varies(columns)])
     return not converged(table) and bool(table["r_hat"].max() < _HOPELESS_R_HAT)
 

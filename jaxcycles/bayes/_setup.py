@@ -9,7 +9,7 @@ from jaxcycles.bayes._form import AbstractForm, Layout
 from jaxcycles.bayes._growth import growth_form
 from jaxcycles.bayes._priors import Priors
 from jaxcycles.bayes._state_space_setup import state_space_form
-from jaxcycles.likelihoods._choice import SIMULATE_IT
+from jaxcycles.likelihoods._choice import SIMULATE_IT, Likelihood, engine_for
 from jaxcycles.likelihoods._choice import set_up as with_engine
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.problems._build import build
@@ -32,17 +32,36 @@ class Recipe:
 
 
 def set_up(
-    model: AbstractModel, panel: Any, *, priors: Priors | None = None, **options: Any
+    model: AbstractModel,
+    panel: Any,
+    *,
+    priors: Priors | None = None,
+    likelihood: Likelihood = None,
+    **options: Any,
 ) -> tuple[AbstractForm, Layout]:
     """The form that `infer` samples, and its labels."""
     asked = {"purpose": "infer", "priors": tuple(priors) if isinstance(priors, Mapping) else ()}
-    problem = build(model, panel, Options.of(options, **asked))
+    engine = None if likelihood is None else engine_for(likelihood)
+    if engine is not None and not engine.simulated:
+        raise InputError(
+            'infer takes likelihood="particle" or "synthetic". Leave it out for any other: NUTS '
+            "then draws the hidden densities too."
+        )
+    usual = engine.simulated if engine else None
+    problem = build(model, panel, Options.of(options, **asked, simulated=usual))
     process, parameters = problem.process, problem.parameters
     if PEAK_ABOVE in parameters and problem.estimated[parameters.index(PEAK_ABOVE)]:
         raise InputError(
             "infer needs the density above which a year is a Peak. Give peak_above, or pass "
             "fit(model, panel).model, in which it is estimated."
         )
+    if engine is not None:
+        from jaxcycles.bayes._simulated import simulated_form
+
+        if engine.lacks(problem):
+            # This refuses, and says what would serve.
+            with_engine(model, panel, engine, **options, **asked)
+        return simulated_form(problem, engine, priors)
     if problem.exact:
         return growth_form(with_engine(model, panel, "one-step", **options, **asked)[1], priors)
     if process.noise == "other" or problem.first_kind == "settled":

@@ -20,6 +20,7 @@ from jaxcycles.bayes._prior_text import describe_prior
 from jaxcycles.bayes._setup import Recipe
 from jaxcycles.data._clock import Clock
 from jaxcycles.data._panel import Panel
+from jaxcycles.likelihoods._base import AbstractLikelihood
 from jaxcycles.models._base import AbstractModel, check_model
 from jaxcycles.models._catalogue import CLASS_NAMES, model_class, model_name
 from jaxcycles.models._fingerprint import edited, fingerprint, is_built_in
@@ -154,6 +155,8 @@ def usable_options(saved: Any) -> Any:
         return saved
     if _CLASS not in saved:
         return {name: usable_options(each) for name, each in saved.items()}
+    if saved[_CLASS] in ("ParticleFilter", "Synthetic") and saved["built_in"]:
+        return getattr(jaxcycles, saved[_CLASS])(**saved["fields"])
     if not saved["built_in"] or saved[_CLASS] not in observations.__all__:
         raise InputError(
             "This needs the observation, which is your own, and a file holds no code. Pass it in: "
@@ -259,6 +262,10 @@ def _listed(value: Any) -> Any:
         fields = {name: x for name, x in vars(value).items() if not name.startswith("_")}
         built_in = type(value).__module__ == observations.__name__
         return {_CLASS: type(value).__name__, "built_in": built_in, "fields": fields}
+    if isinstance(value, AbstractLikelihood):
+        # A user's statistics are code, and nothing that follows from the draws needs them.
+        fields = {name: x for name, x in vars(value).items() if not callable(x)}
+        return {_CLASS: type(value).__name__, "built_in": True, "fields": fields}
     if isinstance(value, Distribution):
         return describe_prior(value)
     if hasattr(value, "items"):

@@ -7,9 +7,8 @@ import typer
 
 from jaxcycles._errors import InputError
 from jaxcycles.cli._data import reads_data
-from jaxcycles.cli._fit import Likelihood
 from jaxcycles.cli._models import load_model
-from jaxcycles.cli._options import Json, PeakAbove
+from jaxcycles.cli._options import Json, PeakAbove, Seed, key_from
 from jaxcycles.cli._output import check_destination, print_json, save_plot
 from jaxcycles.cli._problem import poses_problem
 
@@ -35,7 +34,7 @@ def compare(
         ),
     ] = None,
     peak_above: PeakAbove = None,
-    likelihood: Likelihood = None,
+    seed: Seed = 0,
     plot: Annotated[Path | None, typer.Option(help="Draw the comparison to this file.")] = None,
     as_json: Json = False,
 ) -> None:
@@ -50,7 +49,7 @@ def compare(
     table = jc.compare(
         [load_model(name, None, peak_above if "=" in name else None)[0] for name in names],
         panel,
-        likelihood=likelihood,
+        key=key_from(seed),
         **options,
     ).sort_values("aic", kind="stable")
     if plot:

@@ -32,14 +32,6 @@ _KEPT = (
     "notes",
 )
 
-Likelihood = Annotated[
-    str | None,
-    typer.Option(
-        metavar="ENGINE",
-        help="one-step, trajectory, kalman, laplace or sigma-points. Default: what suits.",
-    ),
-]
-
 
 @reads_data
 @poses_problem()
@@ -49,7 +41,6 @@ def fit(
     model: ModelOption,
     settings: Settings = None,
     peak_above: PeakAbove = None,
-    likelihood: Likelihood = None,
     bootstrap: Annotated[
         int | None, typer.Option(metavar="N", help="Take the intervals from N refits.")
     ] = None,
@@ -74,7 +65,7 @@ def fit(
     # With a forecast, --peak-above says what a peak is for a model without phases too.
     by_phase = "=" in model or forecast is None
     chosen, fixed = load_model(model, settings, peak_above if by_phase else None, fitted=True)
-    result = jc.fit(chosen, panel, fixed=fixed, likelihood=likelihood, **options)
+    result = jc.fit(chosen, panel, fixed=fixed, key=key_from(seed), **options)
     profiled = jc.profile(result) if profile else None
     validated = jc.cross_validate(result) if cv else None
     resampled = ahead = None
@@ -117,6 +108,10 @@ def _payload(
         payload["derived"] = (resampled or result).derived().to_dict("index")
     if result.states is not None:
         payload["states"] = result.states.to_dict("records")
+    if result.terms is not None:
+        payload["terms"] = result.terms.to_dict("records")
+    if result._on_statistics:
+        payload["statistics"] = result.residuals.to_dict("records")
     if profiled:
         payload["profile"] = {
             "intervals": profiled.intervals,

@@ -68,6 +68,20 @@ def _problem_options(
         float | None,
         typer.Option(help="For a flow: the fraction of the year at which its own time is zero."),
     ] = None,
+    likelihood: Annotated[
+        Text,
+        _flag(
+            "ENGINE",
+            "particle or synthetic, which only simulate; or for a fit, one-step, trajectory, "
+            "kalman, laplace or sigma-points. Default: what suits.",
+        ),
+    ] = None,
+    particles: Annotated[
+        int | None, _flag("N", "For --likelihood particle. Default: 2000, or as needed.")
+    ] = None,
+    simulations: Annotated[
+        int | None, _flag("N", "For --likelihood synthetic. Default: 128, or as needed.")
+    ] = None,
 ) -> dict[str, Any]:
     """The keywords that these flags give. `observe` is for the reader."""
     panels = panel.values() if isinstance(panel, dict) else [panel]
@@ -86,6 +100,7 @@ def _problem_options(
         "free": _names(free),
         "process_error": process_error or None,
         "year_start": year_start,
+        "likelihood": _engine(likelihood, particles, simulations),
     }
     return {name: value for name, value in options.items() if value is not None}
 
@@ -107,6 +122,18 @@ def poses_problem(*without: str) -> Callable[[Command], Command]:
         return with_options
 
     return decorate
+
+
+def _engine(name: Text, particles: int | None, simulations: int | None) -> Any:
+    import jaxcycles as jc
+
+    if particles is not None and name != "particle":
+        raise jc.InputError("--particles goes with --likelihood particle.")
+    if simulations is not None and name != "synthetic":
+        raise jc.InputError("--simulations goes with --likelihood synthetic.")
+    if particles is not None:
+        return jc.ParticleFilter(particles)
+    return name if simulations is None else jc.Synthetic(simulations=simulations)
 
 
 def _names(text: Text) -> list[str] | None:

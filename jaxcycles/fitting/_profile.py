@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles._plottable import Plottable
+from jaxcycles.fitting._noisy_profile import noisy_profile
 from jaxcycles.fitting._result import Fit, refittable
 from jaxcycles.fitting._tables import format_table, percent_labels
 from jaxcycles.fitting._uncertainty import (
@@ -27,7 +28,8 @@ class Profile(Plottable):
 
     Attributes:
         curves: the `parameter`, its `value`, the `statistic` there, and whether that refit
-            `converged`. The statistic is the rise in RSS over sigma^2, or in the deviance.
+            `converged`. The statistic is the rise in RSS over sigma^2, or in the deviance. A
+            likelihood that is simulated has a `smoothed` one too, which gives the interval.
         cutoffs: the statistic at which each parameter's interval ends.
         intervals: an end that the profile never reaches is the parameter's own limit.
         unidentified: the parameters with such an open end.
@@ -39,6 +41,7 @@ class Profile(Plottable):
     cutoffs: dict[str, float]
     intervals: dict[str, tuple[float, float]]
     unidentified: tuple[str, ...]
+    _gain: float = 0.0
 
     _plotter = "profile"
 
@@ -55,7 +58,13 @@ class Profile(Plottable):
         table = self.to_pandas().rename(columns=percent_labels(self.level))
         table[""] = np.where(table.pop("identified"), "", "not identified")
         lines = ["Profile intervals", format_table(table)]
-        if self.curves["statistic"].min() < -1e-3:
+        if noisy := "smoothed" in self.curves:
+            lines.append(
+                "Note: the refits are smoothed, and the cutoff allows for their Monte Carlo error: "
+                f"{', '.join(f'{x:.2f} for {name}' for name, x in self.cutoffs.items())}."
+            )
+        missed = self._gain > 0.5 + 3 * self.fit.log_likelihood_error
+        if missed if noisy else self.curves["statistic"].min() < -1e-3:
             lines.append("Note: a profile found a better fit. Fit again with more starts.")
         return "\n".join(lines)
 
@@ -73,6 +82,8 @@ def profile(
     every = problem.parameters.names
     indices = choose_parameters(problem, parameters, problem.smooth)
     cutoffs = critical_values(degrees_of_freedom(engine, problem, fit._values), level) ** 2
+    if engine.simulated:
+        return _allowing_for_noise(fit, level, {at: cutoffs[at] for at in indices})
     walks = [
         Walk(problem, fit, index, direction, cutoffs[index])
         for index in indices
@@ -102,6 +113,27 @@ def profile(
         unidentified=tuple(
             name for name, both in sides.items() if any(walk.outside is None for walk in both)
         ),
+    )
+
+
+def _allowing_for_noise(fit: Fit, level: float, cutoffs: dict[int, float]) -> Profile:
+    parameters = fit._problem.parameters
+    found = {parameters.names[at]: noisy_profile(fit, at, x) for at, x in cutoffs.items()}
+    columns, curves, intervals = ("value", "statistic", "converged", "smoothed"), [], {}
+    for (name, each), at in zip(found.items(), cutoffs, strict=True):
+        curves.append(pd.DataFrame({"parameter": name} | {c: getattr(each, c) for c in columns}))
+        limits = [parameters.ranges[at].low, parameters.ranges[at].high]
+        limits = limits if parameters.slopes(fit._values)[at] > 0 else limits[::-1]
+        low, high = np.sort(np.where(np.isnan(each.ends), limits, each.ends)).tolist()
+        intervals[name] = low, high
+    return Profile(
+        fit=fit,
+        level=level,
+        curves=pd.concat(curves).sort_values(["parameter", "value"], ignore_index=True),
+        cutoffs={name: each.cutoff for name, each in found.items()},
+        intervals=intervals,
+        unidentified=tuple(name for name, each in found.items() if np.isnan(each.ends).any()),
+        _gain=max(each.gain for each in found.values()),
     )
 
 

@@ -89,7 +89,9 @@ def profile(result: Profile, ax: Axes | None = None, *, parameter: str | None = 
     for name, panel in panels.items():
         curve = _without_plateaus(result.curves[result.curves["parameter"] == name])
         _set_scale(panel, result.fit, name, curve["value"].min(), curve["value"].max())
-        panel.plot(curve["value"], curve["statistic"], color=BLUE)
+        panel.plot(curve["value"], curve.get("smoothed", curve["statistic"]), color=BLUE)
+        if "smoothed" in curve:
+            panel.plot(curve["value"], curve["statistic"], "o", color=BLUE, markersize=3)
         panel.axhline(result.cutoffs[name], color=GREY, linestyle=":")
         panel.set_xlim(panel.get_xlim())
         _mark(panel, result.fit.parameters[name], result.intervals[name])

@@ -164,3 +164,28 @@ def test_each_particle_has_its_share_of_children(count):
     children = np.bincount(jax.jit(resample)(weights, 0.999999), minlength=count)
     assert children.sum() == count and not children[weights == 0].any()
     assert np.abs(children - count * weights / weights.sum()).max() < 1
+
+
+def test_a_profile_allows_for_its_noise(fitted):
+    found = jc.profile(fitted, "r")
+    assert found.intervals["r"] == pytest.approx((0.4239, 1.2665), abs=0.05)
+    assert stats.chi2.ppf(0.95, 1) < found.cutoffs["r"] < 4.2
+    assert "Monte Carlo" in repr(found) and "better fit" not in repr(found)
+    assert list(found.plot().lines[0].get_ydata()) == list(found.curves["smoothed"])
+
+
+@pytest.mark.slow
+def test_a_profile_that_levels_off_is_open(field_data):
+    redstart = jc.read_panel(field_data / "redstart.csv")
+    fit = jc.fit(Gompertz(), redstart, **COUNTS, likelihood="particle", key=KEY)
+    found = jc.profile(fit, ["alpha", "sigma"])
+    assert found.intervals["alpha"] == pytest.approx((-0.7603, -0.0152), abs=0.06)
+    assert found.intervals["sigma"][0] == 0 and found.unidentified == ("sigma",)
+
+
+def test_the_command_line(cli, field_data):
+    start = ("fit", field_data / "parus.csv", "--model", "ricker", "--observation", "poisson")
+    found = cli(*start, "--likelihood", "particle", "--particles", 2000, "--json").json
+    assert found["log_likelihood"] == pytest.approx(PARUS_MAXIMUM, abs=0.4)
+    assert 0 < found["log_likelihood_error"] < 0.2 and found["terms"][3]["ess"] < 2000
+    assert "goes with --likelihood particle" in cli(*start, "--particles", 9).err

@@ -174,27 +174,21 @@ class ParticleFilter(AbstractSimulated):
     ) -> tuple[np.ndarray, State, list[str]]:
         engine = problem.search.own.engine if self.particles is None else self
         vectors = np.concatenate([[found.values], np.unique(values[:_FORECAST_DRAWS], axis=0)])
-        each = -(-len(values) // (len(vectors) - 1))
-        named = map(problem.parameters.named, vectors)
         until = problem.replace(censuses=jax.tree.map(lambda x: x[: at + 1], problem.censuses))
-        totals, states = engine.last_states(until, list(named), 4 * each, rng)
-        if not np.isfinite(totals.max()):
-            raise engine.refusal(problem, problem.parameters.named(found.values), rng)
-        kept = np.flatnonzero(totals > totals.max() - _IMPLAUSIBLE - problem.smooth.sum())
-        turn, rows = np.divmod(np.arange(len(values)), len(kept))
-        return (
-            vectors[kept[rows]],
-            jax.tree.map(lambda x: x[kept[rows], turn % (4 * each)], states),
-            [],
-        )
+        named = [*map(problem.parameters.named, vectors)]
+        rows, states, notes = engine.last_states(until, named, len(values), rng, screen=True)
+        return vectors[rows], states, notes
 
     def last_states(
-        self, problem: Problem, values: list[Values], count: int, rng: Generator
-    ) -> tuple[np.ndarray, State]:
-        """For each of the values: the log-likelihood, and so many draws of the last state."""
-        estimate = self.estimator(problem)
+        self, problem: Problem, values: list[Values], runs: int, rng: Generator, screen: bool
+    ) -> tuple[np.ndarray, State, list[str]]:
+        """For so many runs: which of the values each has, its last state, and any notes.
 
-        def one(values: Values, rng: Generator) -> tuple[float, State]:
+        With `screen`, values that explain the data far worse than the best are passed over.
+        """
+        estimate, count = self.estimator(problem), 4 * -(-runs // len(values))
+
+        def one(values: Values, rng: Generator) -> tuple[float, np.ndarray, State]:
             total, found = estimate(values, seeds(rng, 1)[0])
             local, regional = jax.device_get(found.last)
             units = np.arange(len(found.terms))
@@ -203,10 +197,22 @@ class ParticleFilter(AbstractSimulated):
                 lambda x: x[units, rows].reshape(count, problem.places, *x.shape[3:]), local
             )
             regional = np.zeros((count, 2)) if regional is None else regional[0, rows[:, 0]]
-            return float(total), State(local, regional)
+            return float(total), np.asarray(found.ess), State(local, regional)
 
         each = side_by_side(one, values, rng.spawn(len(values)))
-        return jax.tree.map(lambda *rows: np.array(rows), *each)
+        totals, ess, states = jax.tree.map(lambda *rows: np.array(rows), *each)
+        if not np.isfinite(totals.max()):
+            raise self.refusal(problem, values[0], rng)
+        floor = totals.max() - _IMPLAUSIBLE - problem.smooth.sum() if screen else -np.inf
+        kept = np.flatnonzero(totals > floor)
+        turn, rows = np.divmod(np.arange(runs), len(kept))
+        notes = []
+        if (ess := np.median(ess[kept], axis=0))[:, -1].min() < _health.COLLAPSED:
+            notes.append(
+                f"The filter collapses at the last census, to {ess[:, -1].min():.1f} effective "
+                "particles, so the forecast may start from the wrong densities."
+            )
+        return kept[rows], jax.tree.map(lambda x: x[kept[rows], turn % count], states), notes
 
     def _afresh(self, problem: Problem, found: Solution) -> list[tuple]:
         """Filters that had no part in choosing these values."""

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.special import logsumexp, softmax
 
 from jaxcycles.likelihoods._base import Generator
@@ -34,7 +33,7 @@ class Student(NamedTuple):
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Less a constant that depends only on the dimension."""
-        squares = (solve_triangular(self.root, (points - self.centre).T, lower=True) ** 2).sum(0)
+        squares = (((points - self.centre) @ np.linalg.inv(self.root).T) ** 2).sum(axis=1)
         power = (_FREEDOM + len(self.centre)) / 2
         return -power * np.log1p(squares / _FREEDOM) - np.log(np.diagonal(self.root)).sum()
 

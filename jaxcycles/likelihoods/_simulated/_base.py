@@ -270,19 +270,21 @@ def stream(problem: Problem, *arrays: Any) -> Generator:
     return np.random.default_rng([problem.search.own.seed, *marks])
 
 
-def side_by_side(function: Callable[..., Any], *columns: Iterable[Any]) -> list[Any]:
-    """`map` on threads. The first call is made alone, since it may have to compile."""
+def side_by_side(
+    function: Callable[..., Any], *columns: Iterable[Any], compiled: bool = False
+) -> list[Any]:
+    """`map` on threads. Unless it is `compiled`, the first call is made alone."""
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def call(row: tuple) -> Any:
         with jax.enable_x64(x64), jax.default_device(device):  # settings belong to a thread
             return function(*row)
 
-    first, *rest = zip(*columns, strict=True)
+    rows, alone = list(zip(*columns, strict=True)), int(not compiled)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     pool = ThreadPoolExecutor(cores)
     try:
-        return [call(first), *pool.map(call, rest)]
+        return [*map(call, rows[:alone]), *pool.map(call, rows[alone:])]
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -181,7 +181,14 @@ class Synthetic(AbstractSimulated):
         note += f" Use more, as in Synthetic(simulations={4 * self.runs})." * (spread > NOISY)
         if (lost := 1 - np.mean([runs.usable for runs in each])) > 0.005:
             note += f" {lost:.0%} of runs die out or fail, which counts against the model."
-        return [note, *_normal.checks(*_normal.pooled(each, list(self._observed(problem))))]
+        notes = [note, *_normal.checks(*_normal.pooled(each, list(self._observed(problem))))]
+        if (levels := problem.estimated & problem.is_noise).any():
+            names = ", ".join(np.array(problem.parameters.names)[levels])
+            notes.append(
+                f"Statistics say little of noise, so {names} may be too low, by more than the "
+                'interval says. Check by bootstrap, or with likelihood="particle".'
+            )
+        return notes
 
     def account(self, problem: Problem, found: Solution, covariance: np.ndarray) -> Account:
         engine, values = problem.search.own.engine, problem.parameters.named(found.values)
@@ -200,8 +207,12 @@ class Synthetic(AbstractSimulated):
     def states_at(
         self, problem: Problem, found: Solution, values: np.ndarray, at: int, rng: Generator
     ) -> tuple[np.ndarray, State, list[str]]:
-        vectors, states, _ = self.filter_for(problem).states_at(problem, found, values, at, rng)
-        return vectors, states, ["The densities to start from are those of a particle filter."]
+        vectors, states, notes = self.filter_for(problem).states_at(problem, found, values, at, rng)
+        return (
+            vectors,
+            states,
+            ["The densities to start from are those of a particle filter.", *notes],
+        )
 
     def filter_for(self, problem: Problem) -> ParticleFilter:
         """Statistics say nothing of the last densities, so a forecast must filter them."""
