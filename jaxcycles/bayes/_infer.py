@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from jaxcycles._errors import InputError, check_count
+from jaxcycles._errors import InputError, check_count, check_memory
 from jaxcycles._keys import check_key
 from jaxcycles.bayes._groups import to_groups
 from jaxcycles.bayes._posterior import Posterior
@@ -23,6 +23,8 @@ from jaxcycles.problems._censuses import Panels, Regions
 from jaxcycles.problems._covariates import Covariates
 from jaxcycles.problems._options import Observation
 from jaxcycles.problems._parameters import PEAK_ABOVE, SIGMA_YEAR, Fixed, Names
+
+_MOST_CHAINS = 1024
 
 
 def infer(
@@ -88,7 +90,7 @@ def infer(
     if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     settings = {
-        "chains": check_count("chains", chains),
+        "chains": check_count("chains", chains, maximum=_MOST_CHAINS),
         "warmup": check_count("warmup", warmup, minimum=50),
         "draws": None if draws is None else check_count("draws", draws, minimum=10),
     }
@@ -110,6 +112,9 @@ def infer(
     }
     options = {name: value for name, value in options.items() if value is not None}
     form, layout = set_up(model, panel, priors=priors, **options)
+    if draws is not None:
+        size = 32 * chains * draws * (len(form.priors) + len(layout.observed))
+        check_memory(f"A posterior of {chains * draws:,} draws", size, "Ask for fewer draws.")
     model = form.problem.model
     # What the defaults came to is saved, so that a file means the same to every later version.
     if SIGMA_YEAR in form.problem.parameters:

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxcycles._errors import InputError, check_count, unknown_name
+from jaxcycles._errors import InputError, check_count, check_memory, unknown_name
 from jaxcycles._keys import check_key
 from jaxcycles._plottable import Plottable
 from jaxcycles.bayes import _storage
@@ -123,7 +123,9 @@ class Posterior(Plottable):
                 f"The prior of {lost[0]}, {self.priors[lost[0]]}, could not be saved as text, so "
                 "it cannot be drawn from. Save with key= to keep prior draws in the file."
             )
-        each = seeds(generator(check_key(key)), check_count("draws", draws))
+        size = 32 * check_count("draws", draws) * len(layout.observed)
+        check_memory(f"A prior predictive of {draws:,} draws", size, "Ask for fewer draws.")
+        each = seeds(generator(check_key(key)), draws)
         values, data = over_runs(_prior_predictive, form, (each,), cells=len(layout.observed))
         kept = {name: values[name][None] for name in self._groups["posterior"] if name in values}
         # Observations have a year and a site too, which cannot share a dataset with those axes.

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcycles._errors import InputError, check_count
+from jaxcycles._errors import InputError, check_count, check_memory
 
 Series = Float[ArrayLike, "... years"]
 
@@ -65,6 +65,8 @@ def autocorrelation(x: Series, lags: int | None = None) -> Float[Array, "... lag
     """
     deviations, seen, varies = _centred(x)
     lags = default_lags(seen.shape[-1]) if lags is None else check_count("lags", lags, 0)
+    size = 64 * lags * (seen.size // max(seen.shape[-1], 1))
+    check_memory(f"An autocorrelation to lag {lags:,}", size, "Ask for fewer lags.")
     pairs = _lagged_products(seen.astype(deviations.dtype), lags)
     divisor = pairs + jnp.broadcast_to(jnp.arange(lags + 1), pairs.shape)
     covariance = _lagged_products(deviations, lags) / jnp.maximum(divisor, 1)

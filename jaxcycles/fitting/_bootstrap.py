@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from jaxcycles._errors import InputError, check_count, unknown_name
+from jaxcycles._errors import InputError, check_count, check_memory, unknown_name
 from jaxcycles._keys import check_key
 from jaxcycles._plottable import Plottable
 from jaxcycles.fitting._derived import quantities
@@ -129,6 +129,8 @@ def bootstrap(
     """
     engine, problem = refittable(fit, "bootstrap")
     replicates, level = check_count("replicates", replicates), check_level(level)
+    size = 32 * replicates * len(fit.parameters)
+    check_memory(f"A bootstrap of {replicates:,} refits", size, "Ask for fewer replicates.")
     if method not in _METHODS:
         raise unknown_name("bootstrap method", method, _METHODS)
     method = engine.methods[0] if method == "residual" else method

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
-from jaxcycles._errors import InputError, check_count
+from jaxcycles._errors import InputError, check_count, check_memory
 from jaxcycles._keys import check_key
 from jaxcycles.fitting._result import Fit
 from jaxcycles.fitting._uncertainty import assess, wald
@@ -118,6 +118,9 @@ def fit(
         if problem.first_kind == "estimated":
             raise InputError("max_steps does not apply to a flow or a trajectory. Leave it out.")
         problem = problem.searching(steps=check_count("max_steps", max_steps))
+    if starts is not None:
+        size = 64 * starts * (len(problem.parameters) + len(problem.survey.table))
+        check_memory(f"A search from {starts:,} starts", size, "Ask for fewer starts.")
     return fit_problem(engine, problem, starts, randomness_for(engine, key))
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from jaxcycles._errors import InputError, check_count, unknown_name
+from jaxcycles._errors import InputError, check_count, check_memory, unknown_name
 from jaxcycles.fitting._profile import choose_parameters
 from jaxcycles.fitting._result import Fit, refittable
 from jaxcycles.fitting._uncertainty import degrees_of_freedom
@@ -49,6 +49,9 @@ def rss_surface(
     for name in values or {}:
         if name not in (x, y):
             raise unknown_name("axis", name, (x, y))
+    width, height = (np.size(values[n]) if n in (values or {}) else points for n in (x, y))  # type: ignore[index]
+    size = 64 * width * height * len(estimates)
+    check_memory(f"A surface of {width:,} by {height:,}", size, "Ask for fewer points.")
     xs, ys = (_axis(problem, fit, index, values or {}, points) for index in (column, row))
     starts = np.tile([estimates, *problem.search.spare_starts[:1]], (len(ys), len(xs), 1, 1))
     starts[..., column], starts[..., row] = xs[None, :, None], ys[:, None, None]

@@ -27,6 +27,7 @@ from jaxcycles.report._evidence._index import index
 from jaxcycles.report._provenance import python_call
 from jaxcycles.report._report import Report
 
+_MOST_REPLICATES, _MOST_YEARS = 10**6, 10**4
 _FEWEST_REPLICATES = 39  # the ends of a 95% interval are then the extremes
 
 
@@ -73,8 +74,8 @@ def analyse(
         models=None if models is None else _choice.labelled(models),
         covariates=covariate_offsets(covariates, panel),
         peak_above=peak_above,
-        years=check_count("years", years),
-        replicates=check_count("replicates", replicates, _FEWEST_REPLICATES),
+        years=check_count("years", years, maximum=_MOST_YEARS),
+        replicates=check_count("replicates", replicates, _FEWEST_REPLICATES, _MOST_REPLICATES),
     )
     description = describe(panel, census=census, peak_above=peak_above)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(settings.key)))

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcycles._errors import InputError, check_count
 
 _RESAMPLES = 500
+_MOST = 2**22
 _FEWEST = 2
 
 
@@ -26,7 +27,7 @@ class Morris:
     levels: int
 
     def __post_init__(self) -> None:
-        check_count("trajectories", self.trajectories, _FEWEST)
+        check_count("trajectories", self.trajectories, _FEWEST, _MOST)
         check_count("levels", self.levels, 2)
 
     def __str__(self) -> str:
@@ -87,7 +88,7 @@ class Sobol:
     samples: int
 
     def __post_init__(self) -> None:
-        if check_count("samples", self.samples, _FEWEST).bit_count() != 1:
+        if check_count("samples", self.samples, _FEWEST, _MOST).bit_count() != 1:
             nearest = 2 ** round(math.log2(self.samples))
             raise InputError(
                 f"samples must be a power of 2, such as {nearest}, not {self.samples}."
