@@ -18,6 +18,7 @@ from jaxcycles._xla import supported
 from jaxcycles.bayes._form import AbstractForm, Draw
 from jaxcycles.bayes._metric import Metric, diagonal_metric
 from jaxcycles.problems._compiled import Shape, take_apart
+from jaxcycles.problems._gradients import value_and_grad
 
 BLOCK = 25
 MAX_DEPTH = 10
@@ -136,7 +137,7 @@ def _energy(shape: _Shape, arrays: list, position: Array) -> tuple[Array, Array]
         return potential_energy(form, (), {}, form.bend(shape.split(position)))
 
     with numpyro.validation_enabled(False):
-        return jax.value_and_grad(potential)(position)
+        return value_and_grad(potential)(position)
 
 
 @_compiled

@@ -7,6 +7,7 @@ from jaxtyping import Array
 from jaxcycles._errors import InputError
 from jaxcycles.bayes._form import AbstractForm, Draw
 from jaxcycles.models._phases import PHASES
+from jaxcycles.problems._gradients import value_and_grad
 from jaxcycles.problems._process import REGIONAL_IN_PHASE
 
 
@@ -33,7 +34,7 @@ def lowest_slope(
             history, regional = typical.at[0].set(jnp.exp(x)), jnp.array(REGIONAL_IN_PHASE[letter])
             return x + process.growth(values, history, regional, None, None)[0][0]
 
-        value, slope = jax.vmap(jax.value_and_grad(following))(points)
+        value, slope = jax.vmap(value_and_grad(following))(points)
         return jnp.where(jnp.isfinite(value), slope, jnp.nan)
 
     return jnp.nanmin(jnp.stack([*map(slopes, "I" if "" in process.maps else phase or PHASES)]))

@@ -1,6 +1,7 @@
 """`compare`: several models, judged on the same observations."""
 
 import functools
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -93,7 +94,9 @@ def compare(
                 return error
 
     # Nearly all the time goes on compiling, which releases the interpreter's lock.
-    with ThreadPoolExecutor(_THREADS) as pool:
+    with warnings.catch_warnings(), ThreadPoolExecutor(_THREADS) as pool:
+        # SciPy hides these itself, but in a way that threads undo for each other.
+        warnings.filterwarnings("ignore", ".*line search", RuntimeWarning)
         results = list(pool.map(fitted, entries, posed))
     if not (fits := [each[0] for each in results if isinstance(each, tuple)]):
         raise InputError(f"No model could be fitted. {results[0]}")

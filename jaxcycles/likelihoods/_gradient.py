@@ -14,6 +14,7 @@ from jaxcycles.likelihoods._candidates import candidates
 from jaxcycles.likelihoods._hidden import AbstractHidden, check_enough_data, each_data_set
 from jaxcycles.problems._censuses import Censuses
 from jaxcycles.problems._compiled import bound
+from jaxcycles.problems._gradients import value_and_grad
 from jaxcycles.problems._problem import Problem
 from jaxcycles.problems._running import State
 
@@ -70,7 +71,7 @@ class AbstractGradient(AbstractHidden):
         evaluate = self.evaluator(problem)
 
         def ends(vectors: Iterable[np.ndarray], steps: int) -> list[tuple]:
-            found = ((*_descend(problem, evaluate, x, problem.smooth, steps), x) for x in vectors)
+            found = ((*descend(problem, evaluate, x, problem.smooth, steps), x) for x in vectors)
             return sorted(found, key=lambda end: end[0])
 
         guesses = self.guesses(problem, starts) if problem.smooth.any() else [problem.given]
@@ -107,7 +108,7 @@ class AbstractGradient(AbstractHidden):
             )
             best: tuple = (np.inf, starts[row, 0], False)
             for start in starts[row] if own.weight.any() else ():
-                end = _descend(problem, evaluate, start, moving, search.steps, search.own)
+                end = descend(problem, evaluate, start, moving, search.steps, search.own)
                 best = min(best, end, key=lambda each: each[0])
                 stranded = (best[1][moving & problem.is_noise] < _STRANDED).any()
                 if best[2] and not stranded and len(search.spare_starts) < 2:
@@ -175,7 +176,7 @@ def _cost(problem: Problem, evaluate: Callable, values: np.ndarray, moving: np.n
     return cost
 
 
-def _descend(
+def descend(
     problem: Problem,
     evaluate: Callable,
     start: np.ndarray,
@@ -207,5 +208,5 @@ def _evaluate(engine: AbstractGradient, problem: Problem, point: Array) -> tuple
         vector = problem.parameters.constrained(free, point[1] > 0, point[2])
         return engine.log_likelihood(problem, problem.parameters.named(vector), problem.censuses)
 
-    (value, aside), slope = jax.value_and_grad(total, has_aux=True)(point[0])
+    (value, aside), slope = value_and_grad(total, has_aux=True)(point[0])
     return jax.numpy.append(value, slope), aside

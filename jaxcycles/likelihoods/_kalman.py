@@ -13,14 +13,18 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcycles._errors import InputError
 from jaxcycles.likelihoods._base import Account, Generator, Solution
 from jaxcycles.likelihoods._filter import AbstractFilter, Filtered
+from jaxcycles.likelihoods._gradient import descend
 from jaxcycles.observations import Lognormal
 from jaxcycles.problems._censuses import Censuses
 from jaxcycles.problems._compiled import bound
+from jaxcycles.problems._gradients import value_and_grad
 from jaxcycles.problems._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
 from jaxcycles.problems._problem import Problem
 
 # Large enough to say nothing about a log density, and small enough to cancel accurately.
 _DIFFUSE_VARIANCE = 1e7
+# A rise in the later censuses' deviance that the first few seldom cause in a stationary series.
+_PULL = 3.0
 
 
 class Kalman(AbstractFilter):
@@ -158,8 +162,25 @@ class Kalman(AbstractFilter):
                 "The best fit is at the edge of stationarity, where a trend or a cycle never "
                 "fades, and standard errors mean little."
             )
+        if problem.first_kind == "stationary" and self._pull_of_start(problem, found) > _PULL:
+            notes.append(
+                "The series is taken to start in its stationary state, but its first years pull "
+                "the estimates away from those of the rest. If it began far from equilibrium, "
+                'give first_state, such as "LogNormal(0, 3)".'
+            )
         states = self.smoothed(problem, found)
         return self.summarise(problem, found, "Kalman likelihood", *notes, states=states)
+
+    def _pull_of_start(self, problem: Problem, found: Solution) -> float:
+        """How much better the later censuses are fitted without the first (Cook's displacement)."""
+        data, early = problem.censuses, problem.process.order + 2
+        if len(data.weight) < 5 * early:
+            return 0.0
+        weight = np.array(data.weight)
+        weight[:early] = 0
+        evaluate = self.evaluator(problem, data._replace(weight=weight))
+        least = descend(problem, evaluate, found.values, problem.smooth, problem.search.steps)[0]
+        return -2 * evaluate(found.values)[0] - least
 
 
 def _coefficients(problem: Problem, values: Values, place: Any, covariates: Any) -> tuple:
@@ -169,7 +190,7 @@ def _coefficients(problem: Problem, values: Values, place: Any, covariates: Any)
         mean, root = problem.process.growth(values, jnp.exp(logs), None, place, covariates)
         return logs[0] + mean[0], root[0, 0]
 
-    (intercept, sd), slopes = jax.value_and_grad(following, has_aux=True)(
+    (intercept, sd), slopes = value_and_grad(following, has_aux=True)(
         jnp.zeros(problem.process.order)
     )
     return intercept, slopes, sd

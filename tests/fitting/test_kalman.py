@@ -159,3 +159,14 @@ def test_command(cli, field_data):
     options = ["--model", "gompertz", "--observation-error", "--json"]
     printed = cli("fit", field_data / "redstart.csv", *options).json
     assert printed["log_likelihood"] == pytest.approx(-28.496, abs=1e-3)
+
+
+def test_a_series_that_starts_far_from_equilibrium_is_noticed(fit):
+    shocks, logs = np.random.default_rng(0).normal(size=(2, 60)), [-1.0]
+    for shock in shocks[0, 1:]:
+        logs.append(3 - 0.7 * logs[-1] + 0.3 * shock)
+    panel = panel_of(np.exp(logs + 0.2 * shocks[1]))
+    assert "give first_state" in repr(jc.fit(Gompertz(), panel, observation_error=True))
+    assert "give first_state" not in repr(fit)
+    cured = jc.fit(Gompertz(), panel, observation_error=True, first_state="LogNormal(0, 3)")
+    assert abs(cured.parameters["alpha"] + 1.7) < 3 * cured.standard_errors["alpha"]

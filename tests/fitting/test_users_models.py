@@ -1,5 +1,6 @@
 """Models that are unlike the built-in ones."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -55,3 +56,21 @@ def test_a_map_s_own_step_is_fitted():
     plain, culled = jc.fit(Ricker(), lynx), jc.fit(CulledMap(), lynx)
     assert culled.parameters["r"] == pytest.approx(plain.parameters["r"] - np.log(0.6), rel=1e-6)
     assert culled.log_likelihood == pytest.approx(plain.log_likelihood)
+
+
+class Iterated(Ricker):
+    def growth(self, n):
+        def again(pair):
+            return pair[1], (pair[1] + self.r * (1 - n / self.K)) / 2
+
+        return jax.lax.while_loop(lambda x: jnp.abs(x[0] - x[1]) > 1e-12, again, (9.0, 0.0))[1]
+
+
+@pytest.mark.slow
+def test_a_map_with_a_while_loop_is_fitted_to_counts():
+    key = jax.random.key(0)
+    densities = jc.simulate(Ricker(r=1.5, K=60, sigma=0.3), 15, start=30, key=key)["density"]
+    counts = jc.Panel.from_array(np.random.default_rng(0).poisson(densities))
+    looped, plain = (jc.fit(x, counts, observation="poisson") for x in (Iterated(), Ricker()))
+    assert looped.parameters == pytest.approx(plain.parameters, rel=1e-3)
+    assert looped.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-5)

@@ -17,6 +17,7 @@ from jaxcycles.likelihoods._laplace._joint import Joint
 from jaxcycles.likelihoods._laplace._mode import Approximation, approximate
 from jaxcycles.likelihoods._laplace._quadrature import GRIDS, refine
 from jaxcycles.problems._censuses import Censuses
+from jaxcycles.problems._gradients import value_and_grad
 from jaxcycles.problems._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
 from jaxcycles.problems._problem import Problem
 
@@ -141,7 +142,7 @@ def _on_a_finer_grid(problem: Problem, vector: Any, laplace: Approximation) -> t
         return totals.sum(), tuple(aside)
 
     tilt = jnp.zeros((*laplace.mode.shape[:2], grid.nodes))
-    (value, (trust, nodes)), shares = jax.value_and_grad(total, has_aux=True)(tilt)
+    (value, (trust, nodes)), shares = value_and_grad(total, has_aux=True)(tilt)
     mean = (shares * nodes).sum(axis=-1, keepdims=True)
     return value, trust, mean, (shares * (nodes - mean) ** 2).sum(axis=-1, keepdims=True)
 

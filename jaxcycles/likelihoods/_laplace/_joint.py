@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcycles.problems._censuses import Censuses
+from jaxcycles.problems._gradients import value_and_grad
 from jaxcycles.problems._parameters import SIGMA_YEAR, Values
 from jaxcycles.problems._problem import Problem
 from jaxcycles.problems._process import cholesky
@@ -118,7 +119,7 @@ class Joint:
 
         def local(window: Array, step: Step) -> tuple[Array, ...]:
             def slope(window: Array) -> tuple[Array, tuple]:
-                cost, slope = jax.value_and_grad(self._step_cost)(window, step, slack)
+                cost, slope = value_and_grad(self._step_cost)(window, step, slack)
                 return slope, (cost, slope)
 
             curvature, (cost, own) = jax.jacfwd(slope, has_aux=True)(window)
