@@ -31,7 +31,7 @@ def store(tmp_path):
 
 @pytest.fixture(scope="module")
 def users_file():
-    return runpy.run_path(HERE / "users_model.py", run_name="jaxcycles_user_file")
+    return runpy.run_path(str(HERE / "users_model.py"), run_name="jaxcycles_user_file")
 
 
 @pytest.fixture
@@ -105,6 +105,18 @@ def test_under_another_jax_an_edit_is_refused_and_the_same_model_is_finished(own
     capacity["K"] = 1.0
     finished = run(store=store)["mean"]
     np.testing.assert_allclose(finished - whole["mean"], [0, 0, 0.01, 0.01, 0, 0], atol=1e-12)
+
+
+def test_a_changed_global_is_seen_in_the_same_process(own, store):
+    run, capacity = own
+    model = run.args[0]
+
+    def measure(model, key):
+        return {"x": jc.simulate(model, 50)["density"][-1]}
+
+    for capacity["K"] in (1.0, 7.0):
+        found = sweep(model, jc.grid(r=[0.8, 1.2]), measure, store=store, overwrite=True)
+        np.testing.assert_allclose([*found["x"], measure(model, None)["x"]], capacity["K"])
 
 
 def test_a_wrapped_measure_is_known_by_its_options(store):
