@@ -75,7 +75,7 @@ def with_later_years(
     """The summaries by (year, place), joined with what the years that follow say of each.
 
     Without this a chaotic map would magnify each coordinate through every run of low counts. `step`
-    gives the mean and SD of next year's log densities, and is taken as straight across each summary.
+    gives the mean and SD of next year's log densities, and is taken as straight over a summary.
     """
     known = precision > 0
     reach = jax.lax.rsqrt(jnp.where(known, precision, 1.0))

@@ -213,5 +213,5 @@ def _note(rates: Rates, most: int) -> str:
         f"{years.max()} at {sites} site{'s' * (sites != 1)}."
     )
     if most > len(rates):
-        note += f" Another {most - len(rates)} lack what some model needs, such as an earlier year."
+        note += f" Left out, as a model needs more, such as an earlier year: {most - len(rates)}."
     return note

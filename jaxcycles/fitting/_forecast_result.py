@@ -97,7 +97,9 @@ class Forecast(Plottable):
         lines = [
             f"Forecast of {what}, from {len(self.draws)} runs"
             + f", by {self._clock.unit}" * (not self._clock.yearly),
-            format_table(self.to_pandas().rename(columns=headings), 4),
+            format_table(
+                self.to_pandas().round({"zero_probability": 4}).rename(columns=headings), 4
+            ),
             *(f"Note: {note}" for note in self.notes),
         ]
         if self.failed:

@@ -1,5 +1,6 @@
 """Posteriors, and the data that they predict."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,8 @@ def posterior_predictive(
 
     name = "Log growth rate" if quantity == "growth" else variable or result.panel.name
     averaged = ", mean over sites" if table["site"].nunique() > 1 else ""
-    ax = axes(ax, "Year", literal(name) + averaged, size=(7.5, 3.8))
+    panel = next(iter(result.panel.values())) if isinstance(result.panel, Mapping) else result.panel
+    ax = axes(ax, panel.clock.axis, literal(name) + averaged, size=(7.5, 3.8))
     width = min(7.0, 220 / len(seen))
     ax.vlines(seen.index, ends[0], ends[3], BLUE, linewidth=width, alpha=0.3, label="95% predicted")
     ax.vlines(seen.index, ends[1], ends[2], BLUE, linewidth=width, alpha=0.7, label="50%")

@@ -31,18 +31,21 @@ def carry(problem: Problem, values: Any, states: Any, legs: Leg) -> Pieces:
     values = np.broadcast_to(values, (count, len(parameters)))
     used = np.flatnonzero(parameters.having("own", "noise", "effect", "peak"))
     moving = problem.estimated & parameters.having("own", "effect")
-    ranges = tuple((parameters.names[at], parameters.ranges[at]) for at in np.flatnonzero(moving))
-    free = parameters.starting_point(values, moving)[:, moving]
+    names = tuple(parameters.names[at] for at in np.flatnonzero(moving))
+    # The ranges stay outside the compiled code, which then serves any priors too.
+    inside = parameters.from_free(parameters.starting_point(values, moving))
     named = {parameters.names[at]: values[:, at] for at in used}
-    pieces, batches = (named, np.column_stack([free, states]), legs), []
+    pieces, batches = (named, np.column_stack([inside[:, moving], states]), legs), []
     for begin in range(0, count, _LANES):
         lanes = np.minimum(np.arange(begin, begin + _LANES), count - 1)
         batch = jax.tree.map(operator.itemgetter(lanes), pieces)
-        batches.append(_carry(problem.process, ranges, *batch))
+        batches.append(_carry(problem.process, names, *batch))
     slopes, ends = (np.concatenate(x, dtype=float)[:count] for x in zip(*batches, strict=True))
     by_parameter = np.zeros((*ends.shape, len(parameters)))
-    by_parameter[..., moving] = slopes[..., : len(ranges)]
-    return Pieces(ends, by_parameter, slopes[..., len(ranges) :])
+    by_parameter[..., moving] = (
+        slopes[..., : len(names)] * parameters.slopes(inside)[:, None, moving]
+    )
+    return Pieces(ends, by_parameter, slopes[..., len(names) :])
 
 
 def absorbed_scales(problem: Problem, centre: np.ndarray, wanted: list[bool]) -> dict:
@@ -105,9 +108,9 @@ def rescaled(problem: Problem, values: np.ndarray, shifts: np.ndarray) -> np.nda
 
 
 @eqx.filter_jit
-def _carry(process: Process, ranges: tuple, *pieces: Any) -> tuple[Array, Array]:
+def _carry(process: Process, names: tuple[str, ...], *pieces: Any) -> tuple[Array, Array]:
     def piece(given: Values, inputs: Array, leg: Leg) -> tuple[Array, Array]:
-        moved = {name: limits.constrain(inputs[at]) for at, (name, limits) in enumerate(ranges)}
-        return (process.move(given | moved, inputs[len(ranges) :], leg, 0, jnp.zeros(2)),) * 2
+        moved = {name: inputs[at] for at, name in enumerate(names)}
+        return (process.move(given | moved, inputs[len(names) :], leg, 0, jnp.zeros(2)),) * 2
 
     return jax.vmap(jax.jacfwd(piece, argnums=1, has_aux=True))(*pieces)
