@@ -68,21 +68,28 @@ class Engine:
         On an accelerator, the last block is only as wide as the work that is left.
         """
         count = len(jax.tree.leaves(runs)[0])
+        joined: list[PyTree] = []
+        lock = threading.Lock()
 
-        def one_block(first: int) -> PyTree:
+        def one_block(first: int) -> None:
             left, width = count - first, lanes
             if _backend.is_accelerator(self.device):
                 width = min(lanes, max(_WARP, 1 << (left - 1).bit_length()))
-            # The block is filled up with copies of its last run.
-            rows = np.minimum(np.arange(first, first + width), count - 1)
+            own = slice(first, first + width)
+            # The last block is filled up with copies of its last run.
+            rows = own if width <= left else np.minimum(first + np.arange(width), count - 1)
             with self.active():
-                result = work(jax.tree.map(lambda x: x[rows], runs))
-            # A copy, as a view would keep all that the kernel returned alive.
-            return jax.tree.map(lambda x: np.array(to_host(x)[:left]), result)
+                result = jax.tree.map(to_host, work(jax.tree.map(lambda x: x[rows], runs)))
+            with lock:
+                if not joined:
+                    joined.append(
+                        jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), result)
+                    )
+            jax.tree.map(lambda whole, x: np.copyto(whole[own], x[:left]), joined[0], result)
 
         spread = map if self.threads is None else self.threads.map
-        blocks = list(spread(one_block, range(0, count, lanes)))
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+        list(spread(one_block, range(0, count, lanes)))
+        return joined[0]
 
 
 def to_host(array: Any) -> np.ndarray:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -26,7 +26,7 @@ from jaxcycles.sweeps._noise import key_words, normals
 from jaxcycles.sweeps._rewrite import exp, log, vectorisable
 from jaxcycles.sweeps._starts import first_state
 
-_MAP_LANES = 4096
+_MAP_LANES = 8192
 _FIRST_STRETCH = 4
 _SECONDS_IN_A_CALL = 0.5
 _FASTEST_GROWTH = 16
@@ -94,16 +94,20 @@ class StatisticsEvaluator(FunctionEvaluator):
         blank = eqx.filter_eval_shape(_begin, self.measure, self.model)
         years, stretch = self.measure.burn_in + self.measure.years, _FIRST_STRETCH
 
+        @cache
+        def not_begun(lanes: int) -> _Run:
+            zeros = jax.tree.map(lambda x: np.zeros((lanes, *x.shape), x.dtype), blank)
+            return zeros
+
         def whole_run(block: Batch) -> dict[str, Array]:
             nonlocal stretch
-            run = jax.tree.map(lambda x: np.zeros((len(block.point), *x.shape), x.dtype), blank)
-            first = 0
+            run, first = not_begun(len(block.point)), 0
             while first < years:
                 length, begun = min(stretch, years - first), time.perf_counter()
                 run, results = jax.block_until_ready(kernel(block, run, first, first + length))
                 room = _SECONDS_IN_A_CALL / (time.perf_counter() - begun)
                 if length == stretch or room < 1:
-                    stretch = math.ceil(length * min(room, _FASTEST_GROWTH))
+                    stretch = 2 * math.ceil(length * min(room, _FASTEST_GROWTH) / 2)
                 first += length
             return results
 
@@ -146,26 +150,37 @@ def _go_on(
     first: Array | int,
     last: Array | int,
 ) -> _Run:
-    observe = vectorisable(_observer(measure, model))
+    """The run after year `last`. `first` is even, and so is `last` unless the run ends there."""
 
-    def one_year(year: Array, carry: tuple[_Run, Any]) -> tuple[_Run, Any]:
-        (state, failed, totals), carried = carry
-        own = in_year(model, measure._series, year)
-        if carried is None:
-            state = own.step(state, key if key is None else fold_in(key, year))
-            value = observe(state)
-            logged = log(value)
-        else:
-            state, carried = _map_year(own, key, state, carried, year, first)
-            value, logged = carried[0][0], state[0]
-        totals = _add(totals, value, logged, year - measure.burn_in + 1)
+    def tallied(run: _Run, year: Array, state: PyTree, value: Array, logged: Array) -> _Run:
+        totals = _add(run.totals, value, logged, year - measure.burn_in + 1)
         if measure.burn_in:
             # A loop of its own for the burn-in would compile the model twice.
             totals = jax.tree.map(partial(jnp.where, year < measure.burn_in), _no_totals(), totals)
-        return _Run(state, failed | model.failed(state), totals), carried
+        return _Run(state, run.failed | model.failed(state), totals)
 
-    carried = (exp(run.state), jnp.float32(0)) if _is_plain_map(model) else None
-    return jax.lax.fori_loop(first, last, one_year, (run, carried))[0]
+    def one_year(year: Array, run: _Run) -> _Run:
+        own = in_year(model, measure._series, year)
+        state = own.step(run.state, key if key is None else fold_in(key, year))
+        value = vectorisable(_observer(measure, model))(state)
+        return tallied(run, year, state, value, log(value))
+
+    def two_map_years(pair: Array, carry: tuple[_Run, Array]) -> tuple[_Run, Array]:
+        # Draws come in pairs, and each total is read and written once for both years.
+        (run, densities), runs = carry, []
+        shocks = jnp.zeros(2) if key is None else normals(key_words(key), pair)
+        for year, shock in zip((2 * pair, 2 * pair + 1), shocks, strict=True):
+            own = in_year(model, measure._series, year)
+            state, densities = _map_year(own, run.state, densities, shock)
+            runs.append(run := tallied(run, year, state, densities[0], state[0]))
+        if (measure.burn_in + measure.years) % 2:
+            run = jax.tree.map(partial(jnp.where, year == last), *runs)
+        return run, densities
+
+    if not _is_plain_map(model):
+        return jax.lax.fori_loop(first, last, one_year, run)
+    pairs = first // 2, (last - 1) // 2 + 1
+    return jax.lax.fori_loop(*pairs, two_map_years, (run, exp(run.state)))[0]
 
 
 def _results(measure: Statistics, model: AbstractModel, run: _Run) -> dict[str, Array]:
@@ -198,7 +213,7 @@ def _observer(measure: Statistics, model: AbstractModel) -> Callable[[PyTree], A
 
 def _add(totals: _Totals, value: Array, logged: Array, count: Array) -> _Totals:
     # Welford's update, as a sum of squares would lose a small variance.
-    departure = keep(logged - totals.log_mean)
+    departure = logged - totals.log_mean
     weight = 1 / count.astype(value.dtype)
     return _Totals(
         totals.sum + value,
@@ -216,19 +231,8 @@ def _is_plain_map(model: Any) -> bool:
     )
 
 
-def _map_year(
-    model: Any, key: PRNGKeyArray | None, state: Array, carried: tuple, year: Array, first: Any
-) -> tuple[Array, tuple]:
-    """A plain map's `step`, which keeps its densities and a spare draw for the next year."""
-    densities, shock, spare = carried[0], carried[1], carried[1]
-    if key is not None:
-        even = year & 1 == 0
-
-        def draw() -> tuple[Array, Array]:
-            one, other = normals(key_words(key), year >> 1)
-            return jnp.where(even, one, other), other
-
-        shock, spare = jax.lax.cond(even | (year == first), draw, lambda: (shock, spare))
+def _map_year(model: Any, state: Array, densities: Array, shock: Array) -> tuple[Array, Array]:
+    """A plain map's `step`, which keeps its densities for the next year."""
 
     @vectorisable
     def moments(densities: Array) -> tuple[Array, Array]:
@@ -238,4 +242,4 @@ def _map_year(
     mean, sd = moments(densities)
     newest = keep(state[0] + mean + sd * shock.astype(state.dtype))
     densities = jnp.concatenate([exp(newest)[None], densities[:-1]])
-    return jnp.concatenate([newest[None], state[:-1]]), (densities, spare)
+    return jnp.concatenate([newest[None], state[:-1]]), densities
