@@ -96,8 +96,7 @@ class StatisticsEvaluator(FunctionEvaluator):
 
         @cache
         def not_begun(lanes: int) -> _Run:
-            zeros = jax.tree.map(lambda x: np.zeros((lanes, *x.shape), x.dtype), blank)
-            return zeros
+            return jax.tree.map(lambda x: np.zeros((lanes, *x.shape), x.dtype), blank)
 
         def whole_run(block: Batch) -> dict[str, Array]:
             nonlocal stretch
