@@ -25,6 +25,11 @@ def supported(options: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if _accepts(((name, value),))}
 
 
+def quick_compiling() -> dict[str, Any]:
+    """The `compiler_options` for a large graph of small arrays, which halve its time to compile."""
+    return supported({"xla_cpu_use_fusion_emitters": False}) if fast_paths() else {}
+
+
 @functools.cache
 def _accepts(options: tuple[tuple[str, Any], ...]) -> bool:
     nothing = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32))

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
+from jaxcycles._xla import quick_compiling
+
 
 class Shape(NamedTuple):
     """All of a pytree that is not an array, and so the key to its compiled code."""
@@ -29,9 +31,13 @@ def take_apart(tree: Any) -> tuple[Shape, list]:
 
 def bound(function: Callable[..., Any], *held: Any) -> Callable[..., Any]:
     """`function(*held, *arrays)` under `jit`, as a function of the arrays."""
-    return functools.partial(_call, function, *take_apart(held))
+    return functools.partial(_jitted(*quick_compiling().items()), function, *take_apart(held))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.cache
+def _jitted(*options: tuple[str, Any]) -> Callable[..., Any]:
+    return jax.jit(_call, static_argnums=(0, 1), compiler_options=dict(options) or None)
+
+
 def _call(function: Callable[..., Any], shape: Shape, arrays: list, *more: Any) -> Any:
     return function(*shape.filled(arrays), *more)

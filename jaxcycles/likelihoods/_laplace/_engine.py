@@ -18,6 +18,7 @@ from jaxcycles.likelihoods._laplace._mode import Approximation, approximate
 from jaxcycles.likelihoods._laplace._quadrature import GRIDS, refine
 from jaxcycles.problems._censuses import Censuses
 from jaxcycles.problems._gradients import value_and_grad
+from jaxcycles.problems._compiled import bound
 from jaxcycles.problems._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
 from jaxcycles.problems._problem import Problem
 
@@ -93,7 +94,7 @@ class Laplace(AbstractGradient):
         method, error = "Laplace's method", None
         if trust.min() > 0:
             finer, fine_trust, mean, spread = jax.device_get(
-                _on_a_finer_grid(problem, values, laplace)
+                bound(_on_a_finer_grid, problem)(values, laplace)
             )
             method = "quadrature around Laplace's mode"
             if fine_trust.min() == 1:
@@ -131,7 +132,6 @@ def _has_grid(problem: Problem) -> bool:
     )
 
 
-@eqx.filter_jit
 def _on_a_finer_grid(problem: Problem, vector: Any, laplace: Approximation) -> tuple[Array, ...]:
     """The log-likelihood, the trust in it, and each log density's mean and variance."""
     joint = Joint(problem, problem.parameters.named(vector), problem.censuses)
