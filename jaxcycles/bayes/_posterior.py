@@ -205,7 +205,8 @@ class Posterior(Plottable):
         rows = np.arange(runs) * self._groups["sample_stats"]["diverging"].size // runs
         draws, state, notes = form.last_states({name: x[rows] for name, x in draws.items()}, rng)
         values = {n: x for n, x in draws.items() if n in form.priors or n.endswith("_site")}
-        return {name: np.full(runs, x) for name, x in form.fixed.items()} | values, state, notes  # type: ignore[operator]
+        held: dict[str, Any] = {name: np.full(runs, x) for name, x in form.fixed.items()}
+        return held | values, state, notes
 
     @functools.cached_property
     def _table(self) -> pd.DataFrame:
