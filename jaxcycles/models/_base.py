@@ -88,6 +88,10 @@ class AbstractModel(eqx.Module):
     def _has_own_dynamics(self) -> bool:
         return self._replaces_step() or any(part._has_own_dynamics() for part in parts(self))
 
+    def _cpu_options(self) -> dict[str, Any]:
+        """XLA's options that suit the step, for a tool that compiles the outermost program."""
+        return {name: x for part in parts(self) for name, x in part._cpu_options().items()}
+
     def _noise_levels(self) -> tuple[str, ...]:
         return ()
 

@@ -1,6 +1,8 @@
 """Many runs at once, a block of years at a time, so that Ctrl-C is heard between blocks."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxcycles._errors import check_memory
+from jaxcycles._xla import fast_paths, supported
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, Record
 from jaxcycles.models._sites import MultiSite
 from jaxcycles.simulation._run import Years, run_through
@@ -48,6 +51,8 @@ def run_batch(
     traced = _is_traced((batch, covariates))
     work = runs * max(_work(model, state), per_year)
     longest = math.inf if traced else min(_BLOCK_WORK // work + 1, _LONGEST_BLOCK)
+    options = {} if traced or not fast_paths() else model._cpu_options()
+    block = _compiled_block(tuple(options.items()))
 
     def in_blocks(carry: Any, first: int, count: int, recorded: bool) -> tuple[Any, list[Record]]:
         length = math.ceil(count / max(math.ceil(count / longest), 1))
@@ -57,7 +62,7 @@ def run_batch(
             values = {name: x[first + span] for name, x in covariates.items()}
             left = np.asarray(count - begun) if count % length else None
             place = np.asarray(begun), left, length
-            carry, records = _block(batch, carry, *place, values, per_year if recorded else None)
+            carry, records = block(batch, carry, *place, values, per_year if recorded else None)
             blocks += [] if records is None else [records]
             if length < count:
                 jax.block_until_ready(carry)
@@ -82,7 +87,12 @@ def _begin(batch: Batch) -> tuple[PyTree, Array]:
     return jax.vmap(of_one)(batch.varied, batch.starts, jnp.arange(batch.shape[0]))
 
 
-@eqx.filter_jit
+@functools.cache
+def _compiled_block(options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+    accepted = supported(dict(options)) if options else None
+    return eqx.filter_jit(_block, compiler_options=accepted)  # type: ignore[call-overload]
+
+
 def _block(
     batch: Batch,
     carry: tuple[PyTree, Array] | None,

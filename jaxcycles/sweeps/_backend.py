@@ -29,9 +29,12 @@ def is_accelerator(device: Any) -> bool:
     return device.platform != "cpu"
 
 
-def cpu_options(device: Any) -> dict[str, Any]:
+def cpu_options(device: Any, *models: Any) -> dict[str, Any]:
     """The compiler options that the CPU's tricks need. With none, kernels are plain JAX."""
-    return _working_options() if fast_paths() and not is_accelerator(device) else {}
+    if not (fast_paths() and not is_accelerator(device) and _working_options()):
+        return {}
+    wanted = {name: x for model in models for name, x in model._cpu_options().items()}
+    return _working_options() | (supported(wanted) if wanted else {})
 
 
 @functools.cache

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxcycles.models._base import AbstractModel
 from jaxcycles.sweeps import _backend
 
 _ACCELERATOR_WIDENING = 256
@@ -51,7 +52,8 @@ class Engine:
         leaves = jax.device_put(leaves, self.device)
         options, layout = jax.tree.flatten(others)
         static = (kernel, structure, tuple(options), layout, self.code_digest)
-        compiled = _compiled(tuple(_backend.cpu_options(self.device).items()))
+        models = [each for each in shared if isinstance(each, AbstractModel)]
+        compiled = _compiled(tuple(_backend.cpu_options(self.device, *models).items()))
         on_host = not _backend.is_accelerator(self.device)
 
         def call(*rest: Any) -> PyTree:

@@ -17,6 +17,13 @@ Values = TypeVar("Values")
 
 CPU_BLOCK = 128
 """Runs advanced together on a CPU. Their arrays stay in its cache, and loops wait for fewer."""
+CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_prefer_vector_width": 512,
+}
+"""A year is 300 small kernels. These options compile them together, and not each on its own."""
 _VECTOR = 16
 
 

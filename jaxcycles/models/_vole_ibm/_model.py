@@ -19,7 +19,7 @@ from jaxcycles.models._parameters import (
     unit_interval,
 )
 from jaxcycles.models._vole_ibm._draws import LARGEST_COUNT
-from jaxcycles.models._vole_ibm._lanes import for_one_run, total
+from jaxcycles.models._vole_ibm._lanes import CPU_OPTIONS, for_one_run, total
 from jaxcycles.models._vole_ibm._state import (
     HECTARES,
     SLOTS,
@@ -148,6 +148,9 @@ class VoleIBM(AbstractModel):
     @property
     def stochastic(self) -> ArrayLike:
         return True
+
+    def _cpu_options(self) -> dict[str, Any]:
+        return CPU_OPTIONS
 
     def initial_state(self) -> Enclosure:
         return founded()
