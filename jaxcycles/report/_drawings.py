@@ -86,3 +86,5 @@ def beside_runs(analysis: Analysis, ax: Axes) -> None:
         pane.set_title("Simulated" if at else "Observed", loc="left", fontsize="medium")
         pane.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
         logarithmic(pane, "y")
+        if np.nanmax(runs) - np.nanmin(runs) > np.log(100):
+            pane.minorticks_off()  # too dense to read in a small pane, and slow to lay out

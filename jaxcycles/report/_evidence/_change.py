@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal, stats
+import pandas as pd
 
 from jaxcycles._errors import InputError
 from jaxcycles.report._evidence import _monte_carlo as monte_carlo
@@ -55,7 +55,8 @@ def change_test(surface: Surface, rng: np.random.Generator) -> ChangeTest:
     ratios = (first / sizes) / np.maximum((squares[:, -1:] - first) / rest, 1e-300)
     fall = np.log(np.maximum(ratios, 1e-300)) * np.sqrt(sizes * rest)
     # Any kind of break counts, and the surrogates pay for that choice too.
-    ranks = stats.rankdata(-np.max([fall, -fall, gains[0]], axis=-1), axis=1) / _SHARES
+    breaks = pd.DataFrame(np.max([fall, -fall, gains[0]], axis=-1))
+    ranks = breaks.rank(axis=1, ascending=False).to_numpy() / _SHARES
     row = int(rows[sizes[gains[:, 0].sum(axis=0).argmax()]]) + 2
     parts = slice(row), slice(row, None)
 
@@ -95,7 +96,7 @@ def local_amplitudes(logs: np.ndarray, periods: np.ndarray) -> np.ndarray:
     turns = 2 * np.pi * offsets / periods[:, None]
     window = np.exp(-0.5 * (turns / _MORLET) ** 2)
     waves, weights = (
-        signal.fftconvolve(values[None], kernel, mode="valid", axes=1)
+        np.array([np.convolve(values, row, mode="valid") for row in kernel])
         for values, kernel in (
             (np.nan_to_num(residuals), window * np.exp(1j * turns)),
             (np.isfinite(logs).astype(float), window),

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from jaxcycles.report._evidence._filter import (
     NEARLY_ONE,
@@ -119,7 +119,7 @@ class Surface:
     def limit(self, parameters: int) -> float:
         """The deviance that bounds a 95% region of so many parameters, by the F distribution."""
         freedom = len(self.series.seen) - 5
-        ratio = parameters * stats.f.ppf(0.95, parameters, freedom) / freedom
+        ratio = parameters * special.fdtri(parameters, freedom, 0.95) / freedom
         return float((freedom + 3) * np.log1p(ratio))
 
     def interval(self, which: int) -> tuple[float, float]:
@@ -140,12 +140,12 @@ class Surface:
         return self._p_against(nodes(self.series, NEARLY_ONE, second).log_likelihood)
 
     def _p_against(self, *null: np.ndarray) -> float:
-        one_sided = stats.norm.sf(np.sqrt(max(2 * (self._best - np.concatenate(null).max()), 0)))
+        one_sided = special.ndtr(-np.sqrt(max(2 * (self._best - np.concatenate(null).max()), 0)))
         # A constant that is counted with error is in every null, and there the search over the
         # grid has three parameters that mean nothing.
         one = np.ones(1)
         constant = kalman(self.series, autoregression(0 * one, 0 * one, 0 * one), one).estimate()
-        searched = stats.chi2.sf(2 * (self._best - constant.log_likelihood[0]), 3)
+        searched = special.chdtrc(3, max(2 * (self._best - constant.log_likelihood[0]), 0))
         return float(max(one_sided, searched))
 
     def periods(self) -> np.ndarray:
