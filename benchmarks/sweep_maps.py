@@ -1,17 +1,13 @@
-"""Sweeps of a noisy map: speed beside vectorised NumPy, and memory with a store.
+"""Sweeps of a noisy map, beside vectorised NumPy.
 
 python benchmarks/sweep_maps.py
 """
 
-import subprocess
-import sys
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import jax
 import numpy as np
-from harness import cores, peak_megabytes, save, timed
+from harness import cores, save, timed
 
 import jaxcycles as jc
 
@@ -52,14 +48,6 @@ def with_numpy(threads: int) -> float:
         return float(np.mean([block[0] for block in blocks]))
 
 
-def stored(points: int) -> None:
-    design = jc.grid(r=np.linspace(1, 4, points // 1000), beta=np.linspace(0.5, 4, 1000))
-    with tempfile.TemporaryDirectory() as folder:
-        options = {"key": KEY, "store": Path(folder) / "map.zarr", "progress": False}
-        seconds = timed(lambda: jc.sweep(MODEL, design, jc.Statistics(YEARS), **options))[0]
-    print(seconds, peak_megabytes())
-
-
 def main() -> None:
     jax.config.update("jax_enable_compilation_cache", False)
     first = timed(with_jaxcycles)[0]
@@ -70,13 +58,8 @@ def main() -> None:
         seconds, s_index = timed(lambda threads=threads: with_numpy(threads), 3)
         result[f"numpy_{threads}_threads_seconds"] = seconds
         print(f"NumPy, {threads} threads: {seconds:.2f} s, {seconds / ours:.2f}x; {s_index:.4f}")
-    for points in (10**5, 10**6, 10**7):
-        output = subprocess.check_output([sys.executable, __file__, str(points)])
-        seconds, megabytes = map(float, output.split())
-        result |= {f"store_{points}_seconds": seconds, f"store_{points}_megabytes": megabytes}
-        print(f"{points:,} points to a store: {seconds:.1f} s, peak {megabytes:.0f} MB")
     save("sweep_maps", result)
 
 
 if __name__ == "__main__":
-    stored(int(sys.argv[1])) if sys.argv[1:] else main()
+    main()
