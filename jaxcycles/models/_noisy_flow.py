@@ -17,6 +17,7 @@ from jaxcycles._threefry import threefry
 from jaxcycles.models._base import LogDensities
 from jaxcycles.models._breaks import break_times, inside, through_breaks
 from jaxcycles.models._field import log_floor, noise_sds, rates_of_change, without_zeros
+from jaxcycles.models._seldom import only_if, only_where
 from jaxcycles.models._solver import by_jacobian
 from jaxcycles.models._switches import warn_of_switches
 
@@ -58,27 +59,30 @@ def noisy_advance(
     words = data[0], data[1]
 
     def stretch(state: LogDensities, first: Array, last: Array, number: Array) -> LogDensities:
-        return _stretch(flow, state, first, last, threefry(words, number.astype(jnp.uint32)))
+        own = threefry(words, number.astype(jnp.uint32))
+        return _stretch(flow, state, first, last, own, only_if if differentiated else only_where)
 
     noisy = jnp.asarray(flow._is_noisy())
-    state = _only_if(noisy, lambda x: through_breaks(flow, stretch, x, t0, t1), state)
-    return _only_if(~noisy, lambda x: flow.evolve(x, t1[None], t0)[0], state)
+    state = only_if(noisy, lambda x: through_breaks(flow, stretch, x, t0, t1), state)
+    return only_if(~noisy, lambda x: flow.evolve(x, t1[None], t0)[0], state)
 
 
-def _stretch(flow: Any, state: LogDensities, first: Array, last: Array, words: Any) -> LogDensities:
+def _stretch(
+    flow: Any, state: LogDensities, first: Array, last: Array, words: Any, seldom: Callable
+) -> LogDensities:
     kicks = jnp.ceil((last - first) * flow.noise_steps - 1e-4).astype(int)
     h = (last - first) / jnp.maximum(kicks, 1)
 
-    def rates(t: Array, densities: Array) -> Array:
+    def rates(t: Array, densities: Array) -> list[Array]:
         # A kick keeps the mean density, and so lowers the mean log by what is added here.
         t = inside(t, first, last)
-        variances = jnp.stack(noise_sds(flow, t, densities)) ** 2
-        return jnp.stack(rates_of_change(flow, t, densities)) + densities * variances / 2
+        each = rates_of_change(flow, t, densities), densities, noise_sds(flow, t, densities)
+        return [rate + n * sd**2 / 2 for rate, n, sd in zip(*each, strict=True)]
 
     def step(index: Array, logs: Logs) -> Logs:
         begin = first + jnp.maximum(index - 0.5, 0) * h
         end = first + jnp.minimum(index + 0.5, kicks) * h
-        logs = _drift(rates, logs, begin, end)
+        logs = _drift(rates, logs, begin, end, seldom)
         shocks = _normals(words, index, len(logs))
         return _kick(flow, inside(end, first, last), logs, h, shocks, index < kicks)
 
@@ -98,22 +102,23 @@ def _kick(flow: Any, t: Array, logs: Logs, h: Array, shocks: Logs, due: Array) -
     return kicked
 
 
-def _drift(rates: Callable, logs: Logs, begin: Array, end: Array) -> Logs:
+def _drift(rates: Callable, logs: Logs, begin: Array, end: Array, seldom: Callable) -> Logs:
     """The flow between two kicks: one step where that is accurate, and otherwise several."""
 
     def field(t: Array, logs: Logs) -> Logs:
         densities = _densities(logs)
         return [rate / n for rate, n in zip(rates(t, densities), densities, strict=True)]
 
-    def in_several(_: Logs) -> Logs:
-        field, start, to_logs = without_zeros(rates, jnp.stack(before))
+    def in_several(before: Logs) -> Logs:
+        field, start, to_logs = without_zeros(lambda *at: jnp.stack(rates(*at)), jnp.stack(before))
         return list(to_logs(_adaptive(field, start, begin, end)))
 
-    before = logs
-    logs, error = _runge_kutta(field, begin, logs, end - begin)
-    total = sum(before)
+    moved, error = _runge_kutta(field, begin, logs, end - begin)
+    total = sum(logs)
     # NaN is a run that has failed already, and minus infinity a variable that may fill.
-    return _only_if((~(error < 1) | (total == -jnp.inf)) & ~jnp.isnan(total), in_several, logs)
+    hard = (~(error < 1) | (total == -jnp.inf)) & ~jnp.isnan(total)
+    # The start goes in as the loop's value, or XLA would move work out of a loop that seldom runs.
+    return seldom(hard, in_several, [jnp.where(hard, *x) for x in zip(logs, moved, strict=True)])
 
 
 def _adaptive(field: Callable, start: Array, begin: Array, end: Array) -> Array:
@@ -160,10 +165,3 @@ def _normals(words: tuple[Array, Array], index: Array, count: int) -> Logs:
     bits = [word for counter in counters for word in threefry(words, counter)][:count]
     odd = [jax.lax.bitcast_convert_type(word, jnp.int32) >> 7 | 1 for word in bits]
     return [2**0.5 * jax.lax.erf_inv(x.astype(jnp.float32) * 2.0**-24).astype(float) for x in odd]
-
-
-def _only_if(wanted: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
-    """Like `cond`, but under `vmap` it is still skipped when no run wants it."""
-    return jax.lax.while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.array(False), change(carry[1])), (wanted, value)
-    )[1]
