@@ -127,9 +127,12 @@ def _warm_up(target: _Target, budget: int, rng: Generator) -> tuple[_Target, Clo
     given = {name: tried[:, names.index(name)] for name in form.priors}
     guesses, drawn = jax.device_get(_starts(form, given, jax.random.key(rng.integers(2**31))))
     low, middle, high = np.nanquantile(drawn, [0.16, 0.5, 0.84], axis=0)
-    broad = Student(middle, np.diag((high - low) / 2))
+    broad = Student(middle, np.diag((high - low) / 2.5))
     guesses = np.where(np.isfinite(guesses), guesses, middle)
-    best = np.argsort(-(target.scores(guesses, rng) + target.log_priors(guesses)))[:2]
+    # Far out in the priors a model may be stiff, and slow to run. Its own values are always tried.
+    priors = target.log_priors(guesses)
+    likely = np.union1d(0, np.argsort(-priors)[: _GUESSES // 3])
+    best = likely[np.argsort(-(target.scores(guesses[likely], rng) + priors[likely]))[:2]]
     first = [broad, *(Student(guesses[at], broad.root / 8) for at in best)]
 
     def score(positions: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-_FEWEST, _SHARE = 32, 16
+_FEWEST, _SHARE = 96, 12
 
 
 def only_if(wanted: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
