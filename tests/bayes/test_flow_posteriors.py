@@ -59,6 +59,7 @@ def exact(logs, times):
     return mean, np.sqrt(np.append(np.diag(cov)[len(TIMES) :], 1) - (weights * across).sum(axis=1))
 
 
+@pytest.mark.slow
 def test_a_linear_flow_with_process_error_has_the_exact_posterior(posterior, logs):
     mean, sd = exact(logs, TIMES)
     states = np.log(posterior["density"].sel(variable="density")).to_numpy().reshape(500, -1)
@@ -69,6 +70,7 @@ def test_a_linear_flow_with_process_error_has_the_exact_posterior(posterior, log
     assert "Gaps (1)" in repr(posterior)
 
 
+@pytest.mark.slow
 def test_its_forecast_is_of_the_index_at_the_last_season(posterior, logs):
     mean, sd = exact(logs, np.array([5.6, 6.6]))
     ahead = posterior.forecast(2, key=KEY)
@@ -78,6 +80,7 @@ def test_its_forecast_is_of_the_index_at_the_last_season(posterior, logs):
     np.testing.assert_allclose(drawn.std(axis=0), sd[:2], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_it_is_saved_with_its_pointwise_likelihood(posterior, logs, tmp_path):
     posterior.save(tmp_path / "flow.nc")
     loaded = jc.load_posterior(tmp_path / "flow.nc", model=Forced())

@@ -57,6 +57,7 @@ def check_regions_against_a_sweep(result, l, g):
             assert run["prey"][-1] == pytest.approx(orbit.densities[0, 0], rel=5e-3), place
 
 
+@pytest.mark.slow
 def test_stable_regions_agree_with_a_sweep():
     result = jc.bifurcate(MODEL, {"l": (0.9, 1.3), "g": (0.25, 0.6)}, periods=(1, 3), starts=16)
     check_regions_against_a_sweep(result, np.linspace(0.92, 1.28, 7), np.linspace(0.27, 0.57, 7))

@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 from numpy.testing import assert_allclose
 
@@ -23,6 +24,15 @@ def first(run):
     return run[run.names[0]]
 
 
+def shown(result):
+    """A result, once it has been printed and drawn."""
+    assert "object at 0x" not in repr(result)
+    result.plot()
+    plt.gcf().canvas.draw()
+    plt.close("all")
+    return result
+
+
 def two_values(row):
     name = row.vary[0]
     return name, np.array([row.values[name], 0.9 * row.values[name]])
@@ -30,7 +40,7 @@ def two_values(row):
 
 @column("`simulate`")
 def simulate(row):
-    run = jc.simulate(row.model, YEARS, **row.given(YEARS))
+    run = shown(jc.simulate(row.model, YEARS, **row.given(YEARS)))
     assert_allclose(first(run), row.series(YEARS), row.tolerance)
     levels, sd = row.noise
     if levels:
@@ -136,6 +146,7 @@ def find_cycles(row):
 def bifurcate(row):
     name, low, high = row.vary
     diagram = jc.bifurcate(row.model, {name: (low, high)}, periods=1, starts=32, **QUIET)
+    shown(diagram)
     state, stable = row.reference.attractor(row.start, row.values | {name: low})[0], []
     for value in low + (high - low) * np.array([0.2, 0.4, 0.6, 0.8, 0.99]):
         state = row.reference.equilibrium(state, row.values | {name: value})
@@ -156,7 +167,7 @@ def orbit_diagram(row):
         row.model, {name: values[::-1]}, points=2, years=YEARS, burn_in=0, start=start
     )
     expected = [row.series(YEARS, **{name: x}) for x in values[::-1]]
-    assert_allclose(next(iter(found.records.values()))[:, 0], expected, row.tolerance)
+    assert_allclose(next(iter(shown(found).records.values()))[:, 0], expected, row.tolerance)
 
 
 @column("`sensitivity`")
@@ -168,7 +179,7 @@ def sensitivity(row):
     )
     expected = [row.series(YEARS, **{name: x}).mean() for x in found.runs[name].values]
     assert_allclose(found.runs["mean"], expected, row.tolerance)
-    effects = found.ranking("mean")["mu_star"]
+    effects = shown(found).ranking("mean")["mu_star"]
     assert effects[name] > 0 and effects.get("spare", 0) == 0
 
 
@@ -177,11 +188,11 @@ def patterns(row):
     found = jc.patterns(
         row.model, key=KEY, replicates=2, years=12, burn_in=0, max_trend=np.inf, **QUIET
     )
-    assert_allclose(found.series["mean"], row.series(12).mean(), row.tolerance)
+    assert_allclose(shown(found).series["mean"], row.series(12).mean(), row.tolerance)
 
 
 @column("`limit_cycles`", applies=lambda row: row.cycle or "limit_cycles" in row.refuses)
 def limit_cycles(row):
     (orbit,) = jc.limit_cycles(row.model)
-    assert orbit.stable
+    assert shown(orbit).stable
     assert_allclose(orbit.period, row.cycle(row), row.tolerance)

@@ -1,7 +1,9 @@
 """The tools that take data. Each must recover the truth from a series that the reference made."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from numpy.testing import assert_allclose
@@ -10,7 +12,7 @@ from scipy.optimize import least_squares
 import jaxcycles as jc
 from jaxcycles.models import AbstractMap
 
-from .dynamics import KEY, QUIET
+from .dynamics import KEY, QUIET, shown
 from .table import column
 
 FIRST_YEAR = 1950
@@ -116,7 +118,7 @@ def inference(title):
 
 @inference("`fit`")
 def fit(row):
-    found, free = fitted(row), row.census.free
+    found, free = shown(fitted(row)), row.census.free
     assert found.converged and not set(free) & set(found.unidentified), found
     for name in free:
         check_recovery(row, name, found.parameters[name], found.standard_errors[name])
@@ -136,7 +138,7 @@ def fit(row):
 
 @inference("`bootstrap`")
 def bootstrap(row):
-    refits = jc.bootstrap(fitted(row), 24, key=KEY)
+    refits = shown(jc.bootstrap(fitted(row), 24, key=KEY))
     assert refits.not_converged <= 1
     for name in row.census.free:
         check_recovery(row, name, refits.samples[name].mean(), refits.samples[name].std())
@@ -146,7 +148,7 @@ def bootstrap(row):
 @inference("`profile`")
 def profile(row):
     name = row.census.free[0]
-    low, high = jc.profile(fitted(row), name).intervals[name]
+    low, high = shown(jc.profile(fitted(row), name)).intervals[name]
     assert low < fitted(row).parameters[name] < high
     check_recovery(row, name, (low + high) / 2, (high - low) / 4)
     check_spread(row, name, (high - low) / 4)
@@ -154,7 +156,7 @@ def profile(row):
 
 @inference("`cross_validate`")
 def cross_validate(row):
-    found, lags = jc.cross_validate(fitted(row)), getattr(row.model, "order", 1)
+    found, lags = shown(jc.cross_validate(fitted(row))), getattr(row.model, "order", 1)
     assert len(found.folds) >= row.census.years - lags and 0 < found.r2_pred < 1
     errors = (found.predictions["observed"] - found.predictions["predicted"]).dropna()
     ratio = np.sqrt(np.mean(errors**2)) / usual_error(row)
@@ -177,13 +179,14 @@ def check_forecast(row, source):
     years = row.census.years
     given = {name: x[years - 1 : years] for name, x in row.covariates.items()}
     found = jc.forecast(source, 1, key=KEY, **({"covariates": given} if given else {}))
-    logs = np.log(found.draws[:, 0, 0])
+    logs = np.log(shown(found).draws[:, 0, 0])
     expected = np.log(row.one_year(truth(row)[0][-1], years - 1)[0])
     assert list(found.years) == [FIRST_YEAR + years] and not found.failed
     assert 0.6 * row.noise[1] < logs.std() < 2 * usual_error(row), logs.std()
     # With the last state known, only the estimates can put the centre out.
     allowed = 0.8 if row.census.observation == "exact" else 3.5
     assert abs(logs.mean() - expected) < allowed * logs.std(), (logs.mean(), expected, logs.std())
+    return logs
 
 
 @inference("`forecast`")
@@ -199,4 +202,31 @@ def infer(row):
     for name in row.census.free:
         check_recovery(row, name, float(posterior[name].mean()), float(posterior[name].std()))
         check_spread(row, name, float(posterior[name].std()))
-    check_forecast(row, posterior)
+    draws = check_forecast(row, shown(posterior))
+    with TemporaryDirectory() as folder:
+        posterior.save(path := Path(folder, "posterior.nc"))
+        assert_allclose(check_forecast(row, jc.load_posterior(path, model=wrong_model(row))), draws)
+
+
+def check_by_simulation(row, engine, **census):
+    options = {"likelihood": engine, "key": KEY}
+    other = replace(row, census=replace(row.census, options=options, **census))
+    found = shown(fitted(other))
+    for name in row.census.free:
+        check_recovery(row, name, found.parameters[name], found.standard_errors[name])
+
+
+def has_noise(row):
+    return bool(row.noise[0])
+
+
+@column("`ParticleFilter`", applies=has_noise)
+def particle_filter(row):
+    exact = row.census.observation == "exact"
+    with_error = {"observation": "lognormal", "error": row.noise[1]} if exact else {}
+    check_by_simulation(row, jc.ParticleFilter(), **with_error)
+
+
+@column("`Synthetic`", applies=has_noise)
+def synthetic(row):
+    check_by_simulation(row, jc.Synthetic(), years=200)

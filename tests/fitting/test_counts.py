@@ -81,6 +81,7 @@ def test_the_same_with_a_scale_and_a_known_first_state():
     assert ends == pytest.approx((3.5273, 3.9909), abs=0.01)
 
 
+@pytest.mark.slow
 def test_two_lags():
     fixed = {"r": 0.49, "a": -0.34, "b": 0.82, "sigma": 0.53}
     point = jc.fit(TwoLags(), jc.datasets.lynx(), fixed=fixed, **COUNTS)
@@ -127,6 +128,7 @@ class Geometric(AbstractObservation):
         return jax.random.geometric(key, jax.nn.sigmoid(-log_expected)) - 1.0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observation", [Geometric(), NegativeBinomial(dispersion=1.0)])
 def test_an_observation_of_a_user_s_own_with_gaps(observation):
     counts = np.array([12, 30, np.nan, 4, 0, 9, 41, np.nan, np.nan, 3, 17, 22])
@@ -138,6 +140,7 @@ def test_an_observation_of_a_user_s_own_with_gaps(observation):
     assert found == pytest.approx(exact, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [Gompertz(r0=1.0, alpha=-0.6, sigma=0.7), AR2(sigma=0.7)])
 def test_nine_sites_with_year_effects_agree_with_the_kalman_filter(model):
     options = {"observation": Lognormal(0.4), "first_state": "LogNormal(1, 2)"}
@@ -146,6 +149,7 @@ def test_nine_sites_with_year_effects_agree_with_the_kalman_filter(model):
     assert jc.loss(sites, chize, likelihood="laplace", **options) == pytest.approx(kalman, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_each_site_may_have_its_own_level():
     levels = [20.0, 80.0, 320.0]
     runs = [
@@ -173,6 +177,7 @@ def test_a_map_that_jumps_is_sent_to_an_engine_that_suits():
         jc.fit(Switch(), chaotic(), **COUNTS)
 
 
+@pytest.mark.slow
 def test_the_command_line_fits_and_compares_counts(cli, tmp_path, wood):
     path = tmp_path / "counts.csv"
     rows = (f"{1950 + at},{count:.0f}\n" for at, count in enumerate(chaotic().abundance.ravel()))

@@ -137,9 +137,10 @@ def seasonal_counts(l, g, seed):
     return jc.Panel(counts, 1990 + np.arange(30), effort=effort, **seasons)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("l", "g", "observation"),
-    [(2.0, 0.12, "poisson"), pytest.param(3.2, 0.08, "negative-binomial", marks=pytest.mark.slow)],
+    [(2.0, 0.12, "poisson"), (3.2, 0.08, "negative-binomial")],
 )
 def test_g_and_l_are_recovered_from_noisy_prey_counts(l, g, observation):
     panel = seasonal_counts(l, g, seed=0)
@@ -166,6 +167,7 @@ class Relaxing(AbstractFlow):
         return -self.rate * densities * jnp.log(densities / self.level)
 
 
+@pytest.mark.slow
 def test_process_error_maximises_the_exact_likelihood_of_a_linear_flow():
     times = (np.arange(30)[:, None] + [0.25, 0.6]).ravel()
 

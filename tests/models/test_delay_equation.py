@@ -37,6 +37,7 @@ def test_runs_match_scipy(r, tau, tolerance):
     np.testing.assert_allclose(run["density"], right[0], tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [0.3, 1.0, 1.7])
 def test_cycles_begin_at_half_pi_with_a_period_of_four_delays(tau):
     (rest,) = jc.find_cycles(DelayedLogistic(r=1 / tau, tau=tau), 1, starts=1.1 * np.ones(32))

@@ -35,12 +35,14 @@ def test_a_sweep_killed_outright_is_finished_by_the_same_call(tmp_path, script):
     xr.testing.assert_equal(script["run"](store), script["run"]())
 
 
+@pytest.mark.slow
 def test_several_devices_all_work_and_give_the_same_result(tmp_path, script):
     done = run_script("devices", tmp_path / "map.zarr", JAX_NUM_CPU_DEVICES="3")
     assert done.stdout.strip() == "3", done.stderr
     assert_as_if_run_here(tmp_path / "map.zarr", script)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_result(tmp_path, script):
     done = run_script("cluster", tmp_path / "map.zarr")
     assert done.returncode == 0, done.stderr

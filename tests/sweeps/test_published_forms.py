@@ -72,6 +72,7 @@ class Cohorts(AbstractFlow):
         return [jnp.where(t < 0.5, 0, adults + young), jnp.where(t < 0.5, born, 0)]
 
 
+@pytest.mark.slow
 def test_stages_that_are_empty_for_part_of_each_year():
     # Either way it is a Ricker map, with r = ln(litter) - 1.
     r = np.array([1.0, 2.3])

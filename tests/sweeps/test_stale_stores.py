@@ -93,6 +93,7 @@ def test_a_store_without_its_record_is_refused(own, store):
         run(store=store)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_under_another_jax_an_edit_is_refused_and_the_same_model_is_finished(own, store):
     run, capacity = own
