@@ -17,8 +17,8 @@ from jaxcycles.likelihoods._laplace._joint import Joint
 from jaxcycles.likelihoods._laplace._mode import Approximation, approximate
 from jaxcycles.likelihoods._laplace._quadrature import GRIDS, refine
 from jaxcycles.problems._censuses import Censuses
-from jaxcycles.problems._gradients import value_and_grad
 from jaxcycles.problems._compiled import bound
+from jaxcycles.problems._gradients import value_and_grad
 from jaxcycles.problems._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
 from jaxcycles.problems._problem import Problem
 
