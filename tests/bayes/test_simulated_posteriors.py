@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -10,7 +11,7 @@ import jaxcycles as jc
 from jaxcycles.models import Gompertz, Ricker
 from jaxcycles.observations import Lognormal
 
-from ..hidden_counts import Wood, as_wood_has_it, chaotic
+from ..hidden_counts import Wood, as_wood_has_it
 
 KEY = jax.random.key(0)
 QUIET = {"key": KEY, "progress": False}
@@ -105,11 +106,20 @@ def test_wood_s_posterior():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Do not trust")  # The chains are short.
 def test_statistics_recover_the_chaotic_ricker_map():
-    found = jc.infer(
-        Ricker(), chaotic(), observation="poisson", likelihood="synthetic", draws=400, **QUIET
-    )
-    table = found.to_pandas()
-    for name, true in {"r": 3.8, "K": 38, "sigma": 0.3}.items():
-        assert table["2.5%"][name] < true < table["97.5%"][name]
-    assert table["sd"]["r"] < 0.25 and table["sd"]["K"] < 4
+    """One series may miss, so intervals are counted over several."""
+    truth, rng, tables = {"r": 3.8, "K": 38, "sigma": 0.3}, np.random.default_rng(0), []
+    for _ in range(12):
+        logs = [np.log(7.0)]
+        for shock in rng.normal(0, 0.3, 50):
+            logs.append(logs[-1] + 3.8 * (1 - np.exp(logs[-1]) / 38) + shock)
+        counts = jc.Panel.from_array(rng.poisson(np.exp(logs[1:])))
+        options = {"observation": "poisson", "likelihood": "synthetic", "draws": 200}
+        tables.append(jc.infer(Ricker(), counts, **options, **QUIET).to_pandas())
+    for name, true in truth.items():
+        rows = pd.DataFrame([table.loc[name] for table in tables])
+        # Intervals of 95% would miss more than three times in 0.2% of such trials.
+        assert ((rows["2.5%"] < true) & (true < rows["97.5%"])).sum() >= 9
+        assert abs(rows["mean"].mean() - true) < 3.5 * rows["mean"].sem()
+        assert rows["sd"].median() < {"r": 0.25, "K": 4, "sigma": 0.2}[name]

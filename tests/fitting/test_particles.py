@@ -1,5 +1,8 @@
 """The particle filter, against likelihoods by dense quadrature, which pomp confirms."""
 
+import runpy
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,6 +86,16 @@ def test_the_redstart_and_wood_s_series(field_data):
     for model, panel, options, exact in cases:
         mean, error = averaged(model, panel, 20_000, **options)
         assert abs(mean - exact) < 3 * error < 0.4
+
+
+@pytest.mark.slow
+def test_the_noisy_flow_of_kilpisjarvi(field_data):
+    """pomp gives -427.6 +- 0.2."""
+    example = runpy.run_path(Path(__file__).parents[2] / "examples/kilpisjarvi_particles.py")
+    counts = example["read_counts"](field_data / "kilpisjarvi_voles.csv")
+    model = example["NoisyVoles"](noise_steps=24)
+    mean, error = averaged(model, counts, 2000, 12, fixed={"scale": 184.2}, year_start=0.0)
+    assert abs(mean + 427.6) < 3 * np.hypot(error, 0.2) < 1.5
 
 
 def test_sites_gaps_and_effort():

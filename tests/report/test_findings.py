@@ -160,6 +160,10 @@ def test_northern_voles_cycle_and_the_others_do_not(field_data, name, abundance,
     if period:
         assert period[0] <= report.verdicts["period"] <= period[1]
         assert (report.verdicts["delayed"], report.verdicts["model"]) == ("clear", "ar2")
+    elif abundance == "moose":
+        # Two slow swings, which some authors call a cycle: the report must doubt them.
+        assert (report.verdicts["cycle"], report.verdicts["delayed"]) == ("weak", "none")
+        assert "too few to be sure they repeat" in report.findings["cycle"]
     else:
         assert report.verdicts["cycle"] == "none"
         assert report.verdicts["delayed"] != "clear"
