@@ -88,7 +88,7 @@ def build(model: AbstractModel, data: Panels, options: Options) -> Problem:
         observations=tuple(observations),
         censuses=survey.to_censuses(),
         legs=legs,
-        first=first_state(survey, process, first),
+        first=first_state(survey, process, first, exact),
         place=survey.place,
         parameters=None,  # type: ignore[arg-type]
         suffixes=tuple(suffixes),

@@ -56,7 +56,7 @@ def read_first_state(given: Any, process: Process) -> dict[str, tuple[float, flo
 
 
 def first_state(
-    survey: Survey, process: Process, given: Mapping[str, tuple[float, float]]
+    survey: Survey, process: Process, given: Mapping[str, tuple[float, float]], exact: bool
 ) -> FirstState:
     """Each place begins at its first census; or, if a first state is given, in the first year."""
     species, seen = process.species, survey.rough_logs()
@@ -64,7 +64,9 @@ def first_state(
     for column, name in enumerate(survey.panels):
         if name in species:
             rough[..., species.index(name)] = seen[..., column]
-    usual = {name: _SD_IF_SEEN if name in survey.panels else _SD_IF_HIDDEN for name in species}
+    # Runs from far off an exact record would give statistics with heavy tails.
+    if_seen = KNOWN if exact else _SD_IF_SEEN
+    usual = {name: if_seen if name in survey.panels else _SD_IF_HIDDEN for name in species}
     mean, sd = np.reshape([given.get(n, (np.nan, usual[n])) for n in species], (-1, 2)).T
     begun = np.full(seen.shape[:2], bool(given))
     begun[survey.cells[0], survey.place[survey.cells[1]]] = True

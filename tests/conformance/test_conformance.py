@@ -17,11 +17,11 @@ TESTS = Path(__file__).parents[1]
 REFITS = "fit bootstrap profile cross_validate compare forecast"
 CHOSEN = {
     "Unused": (f"simulate attractors lyapunov find_cycles bifurcate {REFITS} infer", "sensitivity"),
-    "Linear": ("find_cycles fit profile", "bifurcate bootstrap forecast infer"),
+    "Linear": ("find_cycles fit profile particle_filter", "bifurcate bootstrap forecast infer"),
     "Lookup": ("bifurcate", f"attractors {REFITS} infer"),
     "Hunted": ("attractors fit", "simulate statistics orbit_diagram patterns"),
-    "Snowy": ("simulate fit", "gradient forecast"),
-    "HostParasitoid": (f"attractors basins {REFITS}", "simulate bifurcate infer"),
+    "Snowy": ("simulate fit", "gradient forecast synthetic"),
+    "HostParasitoid": (f"attractors basins {REFITS}", "simulate bifurcate infer particle_filter"),
     "Stages": ("simulate attractors fit forecast", f"find_cycles {REFITS} infer"),
     "Excluded": ("attractors", "lyapunov bifurcate"),
     "Forced": ("", f"attractors bifurcate {REFITS} infer"),
@@ -29,7 +29,7 @@ CHOSEN = {
     "Culled": ("within_year", "attractors"),
     "Pulsed": ("", "attractors gradient bifurcate fit"),
     "Drifts": ("", "simulate fit"),
-    "Jostled": ("", "simulate"),
+    "Jostled": ("", "simulate particle_filter"),
     "Blowflies": ("simulate", "attractors fit forecast"),
     "GypsyMoth": ("", "infer"),
 }
