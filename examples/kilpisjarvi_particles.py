@@ -2,7 +2,8 @@
 
 The form of the model and the priors are those of Fasiolo and Wood's R package volesModel, and so is
 the series, by Henttonen and colleagues: kilpisjarvi_voles.csv in the folder that JAXCYCLES_DATA
-names. Weasels were not counted.
+names. Weasels were not counted. The default chains take 20 CPU minutes. They give the means, but
+are too short for intervals, and the summary says so: raise --draws.
 
     python examples/kilpisjarvi_particles.py [--quick] [--out DIR]
 """

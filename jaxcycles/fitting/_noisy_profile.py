@@ -54,7 +54,10 @@ def noisy_profile(fit: Fit, index: int, cutoff: float) -> NoisyProfile:
     rise = curve - curve.min()
     inside, ends = np.flatnonzero(rise <= cutoff), np.full(2, np.nan)
     for side, pair in enumerate([inside[0] - np.arange(2), inside[-1] + np.arange(2)]):
-        if 0 <= pair[1] < len(grid):
+        # A profile that levels off within its noise of the cutoff may never pass it.
+        doubt = 3 * np.sqrt(covariance[0, 0] + _quadratic(at, capped, at[-side])[1][0, 0])
+        level = capped[-side] - curve.min() < cutoff + min(doubt, cutoff / 4)
+        if 0 <= pair[1] < len(grid) and not level:
             ends[side] = np.interp(cutoff, rise[pair], grid[pair])
 
     def values(free: np.ndarray) -> np.ndarray:

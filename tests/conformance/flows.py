@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -165,7 +166,7 @@ class Drifts(AbstractFlow):
     "Flow with noise",
     Solved(lambda t, n, p: n * (p.a - p.b * np.log(n))),
     vary=("b", 0.5, 1.5),
-    census=Census(("b", "a"), "poisson", years=60, start=(70.0,), options=PARTICLES),
+    census=Census(("b",), "poisson", start=(70.0,), options=PARTICLES),
     noise=({"sd": 0.4}, 0.4 * np.sqrt((1 - np.exp(-2 * 0.7)) / (2 * 0.7))),
 )
 class Jostled(AbstractFlow):
@@ -173,6 +174,7 @@ class Jostled(AbstractFlow):
     a: Scalar = parameter(3.0)
     b: Scalar = parameter(0.7, positive)
     sd: Scalar = parameter(0.0, non_negative)
+    noise_steps: int = eqx.field(default=6, static=True, kw_only=True)  # for quick refits
 
     def derivative(self, t, densities):
         return densities * (self.a - self.b * jnp.log(densities))

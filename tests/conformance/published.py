@@ -123,7 +123,8 @@ def mean_period(row):
 
 
 def never_settles(row):
-    found = jc.Attractors(row.start[None], 400)(row.model, KEY)
+    measure = jc.Attractors(row.start[None], 400)
+    found = jc.sweep(row.model, jc.grid(), measure, key=KEY, **QUIET).squeeze()
     assert found["period"] == 0 and not found["extinct"]
     assert_allclose(found["dominant_period"], mean_period(row), 0.01)
 

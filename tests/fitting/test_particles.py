@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 import jaxcycles as jc
 from jaxcycles.likelihoods._particles._resampling import resample
+from jaxcycles.likelihoods._simulated._surface import climb
 from jaxcycles.models import AbstractMap, Gompertz, MultiSite, Ricker, Scalar, parameter
 from jaxcycles.observations import Lognormal
 
@@ -127,6 +128,24 @@ def test_iterated_filtering_finds_the_maximum(fitted, parus):
     logs, centre = np.log(jc.forecast(fitted, 1, key=KEY).draws), ahead @ x
     assert logs.mean() == pytest.approx(centre, abs=0.03)
     assert 1 < logs.std() / np.sqrt(ahead @ (x - centre) ** 2) < 1.2
+
+
+@pytest.mark.parametrize("bent", [False, True])
+def test_a_climb_follows_a_ridge(bent):
+    """As for a rate and the log of another, of which the data fix only the ratio."""
+    rng, ends = np.random.default_rng(0), []
+    for top in 0.3 * rng.normal(size=20):
+
+        def score(points, top=top):
+            ratio = points[:, 0] / np.exp(points[:, 1]) if bent else points[:, 0] - points[:, 1]
+            misses = np.array([(points[:, 1] - top) / 0.3, (ratio - 1) / 0.02])
+            return -(misses**2).sum(axis=0) / 2 + 0.5 * rng.normal(size=len(points))
+
+        root = np.array([[0.15, 0.02], [0.15, 0.0]])
+        end = climb(score, np.array([1.0, 0.0]), root, np.array([20.0, 1.0]), rng)
+        ends.append((abs(end.centre[1] - top), np.linalg.pinv(end.information)[1, 1], end.bent))
+    miss, variance, noticed = np.median(ends, axis=0)
+    assert miss < 0.1 and np.sqrt(variance) == pytest.approx(0.3, rel=0.25) and noticed == bent
 
 
 def test_a_fit_shows_where_its_filter_is_weakest(fitted):

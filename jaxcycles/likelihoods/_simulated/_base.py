@@ -173,7 +173,12 @@ class AbstractSimulated(AbstractHidden):
         end = engine._polished(problem, best, root, problem.smooth, rng)
         if not np.isfinite(end[1]):
             raise engine.refusal(problem, problem.parameters.named(best), rng)
-        learnt = Learnt(engine, end[4], seeds(rng, 1)[0], tuple(notes))
+        if end[4].bent:
+            notes.append(
+                "The estimates trade off along a curved ridge, so standard errors and a bootstrap "
+                "may be too narrow. Use profile or infer."
+            )
+        learnt = Learnt(engine, end[4].root, seeds(rng, 1)[0], tuple(notes))
         return problem.searching(own=learnt), Solution.stack([end[:4]])
 
     def maximise(
@@ -215,8 +220,8 @@ class AbstractSimulated(AbstractHidden):
         root: np.ndarray,
         moving: np.ndarray,
         rng: Generator,
-    ) -> tuple[np.ndarray, float, np.ndarray, bool, np.ndarray]:
-        """A row of a `Solution`, whose loss is from fresh runs, and the root for the next climb."""
+    ) -> tuple[np.ndarray, float, np.ndarray, bool, Top]:
+        """A row of a `Solution`, whose loss is from fresh runs, and the top of the climb."""
         parameters = problem.parameters
         free = parameters.starting_point(start, problem.estimated)[moving]
         top, ends = Top(free, root, root, True), [start]
@@ -236,7 +241,7 @@ class AbstractSimulated(AbstractHidden):
         )
         curvature = np.zeros((len(start), len(start)))
         curvature[np.ix_(moving, moving)] = 2 * top.information
-        return ends[fell], -2 * means[int(fell)], curvature, top.converged, top.root
+        return ends[fell], -2 * means[int(fell)], curvature, top.converged, top
 
 
 def placed(
