@@ -22,6 +22,7 @@ from jaxtyping import Array
 
 import jaxcycles as jc
 from jaxcycles.models import SeasonalPredation, _noisy_flow
+from jaxcycles.models._seldom import only_if
 
 TAU, FINE = 0.3, 1536
 MODEL = SeasonalPredation(tau=TAU)
@@ -84,7 +85,7 @@ def jaxcycles_year(paths: GivenPath, steps: int) -> Array:
     shocks = jnp.diff(paths.values[:, :: FINE // steps]) * steps**0.5
 
     def from_start(start: Array) -> Array:
-        return jax.vmap(lambda own: _noisy_flow._stretch(flow, start, *ends, own))(shocks)
+        return jax.vmap(lambda own: _noisy_flow._stretch(flow, start, *ends, own, only_if))(shocks)
 
     with mock.patch.object(_noisy_flow, "_normals", lambda own, at, count: [own[at]] * count):
         return jax.lax.map(from_start, STARTS)

@@ -85,7 +85,7 @@ def with_diffrax(workload: Workload, tolerance: float = TOLERANCE, most_years: i
             model,
             stepsize_controller=controller,
             adjoint=diffrax.ForwardMode(),
-            max_steps=None,
+            max_steps=40_000 if breaks else None,  # with jumps, a rare run never ends
             throw=False,
         ).ys[0]
 

@@ -92,9 +92,16 @@ def compare(workload_name: str, budget: float, only: list[str]) -> dict[str, Any
             continue
         defaults = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "0"}
         command = [sys.executable, __file__, "--workload", workload_name, "--budget", str(budget)]
-        output = subprocess.check_output(
-            [*command, "--child", backend], env=os.environ | defaults | settings
-        )
+        try:
+            # A peer with no limit on its steps can stall on one run.
+            output = subprocess.check_output(
+                [*command, "--child", backend],
+                env=os.environ | defaults | settings,
+                timeout=None if function == "with_jaxcycles" else 3 * budget,
+            )
+        except subprocess.TimeoutExpired:
+            print(f"{workload_name:10} {backend:25} did not finish in {3 * budget:.0f} s")
+            continue
         row = results[backend] = json.loads(output)
         error = np.abs(np.array(row.pop("ends")) - tight).max(axis=1)
         row["median_error"], row["error_90"] = np.quantile(error, [0.5, 0.9])

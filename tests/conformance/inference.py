@@ -172,7 +172,10 @@ def compare(row):
     table = jc.compare({"rival": rival, "true": fitted(row)}, panels(row))
     assert_allclose(table["aic"], [rival.aic, fitted(row).aic], atol=0.02)
     assert table["delta_aic"]["true"] == 0 and table["delta_aic"]["rival"] > 4
-    assert table["r2_pred"]["true"] > table["r2_pred"]["rival"]
+    if "likelihood" in row.census.options:
+        assert table["r2_pred"].isna().all()  # Refits by simulation are left to `cross_validate`.
+    else:
+        assert table["r2_pred"]["true"] > table["r2_pred"]["rival"]
 
 
 def check_forecast(row, source):
