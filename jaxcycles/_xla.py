@@ -25,9 +25,13 @@ def supported(options: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if _accepts(((name, value),))}
 
 
-def quick_compiling() -> dict[str, Any]:
-    """The `compiler_options` for a large graph of small arrays, which halve its time to compile."""
-    return supported({"xla_cpu_use_fusion_emitters": False}) if fast_paths() else {}
+def quick_compiling(unpolished: bool = False) -> dict[str, Any]:
+    """The `compiler_options` for a large graph of small arrays, which halve its time to compile.
+
+    `unpolished` also skips the passes that only long loops repay.
+    """
+    options = {"xla_backend_optimization_level": 1} if unpolished else {}
+    return supported(options | {"xla_cpu_use_fusion_emitters": False}) if fast_paths() else {}
 
 
 @functools.cache

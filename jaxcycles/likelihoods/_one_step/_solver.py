@@ -12,6 +12,7 @@ import optax
 from jaxtyping import Array, ArrayLike
 
 from jaxcycles._one_kernel import in_one_kernel, kernel_options
+from jaxcycles._xla import quick_compiling
 from jaxcycles.likelihoods._base import CONVERGED, Solution
 from jaxcycles.likelihoods._one_step._gauss_newton import gauss_newton, least_damping, newton_step
 from jaxcycles.likelihoods._one_step._objectives import (
@@ -111,7 +112,9 @@ def descend(
     # What is fixed stays among these, so that all fits of a model share compiled code.
     moving = np.flatnonzero(~np.isin(parameters.names, [*search.squares, PEAK_ABOVE]))
     size = int(np.clip(_CHUNK_CELLS // len(sample.year), 1, 256))
-    solve = _compiled(tuple(kernel_options().items()))
+    # With few rates, nearly all the time goes on compiling.
+    hurry = quick_compiling(unpolished=True) if len(sample.year) <= FEW_RATES else {}
+    solve = _compiled(tuple((kernel_options() | hurry).items()))
     settings = (parameters, tuple(moving.tolist()), bool(search.squares), search.optimiser)
     pieces = []
     for first in range(0, count, size):
