@@ -1,8 +1,6 @@
 """`jaxcycles analyse chize` as a user meets it: a new process, with and without compiled code.
 
-    python benchmarks/analyse.py [DATA]
-
-The aim is 30 seconds from a cold start on two cores.
+python benchmarks/analyse.py [DATA]
 """
 
 import argparse
