@@ -103,6 +103,7 @@ def pelts(field_data):
     return {name: jc.read_panel(path, abundance=column) for name, column in columns.items()}
 
 
+@pytest.mark.slow
 def test_the_numpyro_model_of_one_trajectory_has_scipys_likelihood(pelts):
     values = {"a": 0.5, "b": 0.03, "c": 0.8, "d": 0.02, "sigma_obs": 0.3}
     values |= {"start_prey": 30.0, "start_predator": 5.0}

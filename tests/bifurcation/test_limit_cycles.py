@@ -44,6 +44,7 @@ def test_a_stable_and_an_unstable_cycle_have_their_exact_periods_and_multipliers
     assert len(cycles[0].plot().lines) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("w", [1.0, pytest.param(np.pi, marks=pytest.mark.slow)])
 def test_a_branch_runs_from_a_hopf_point_round_a_fold(w):
     diagram = jc.bifurcate(Rings(w=w), {"a": (-1.5, 0.7)}, limit_cycles=True, starts=32)

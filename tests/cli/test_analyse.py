@@ -61,9 +61,9 @@ def biennial():
     ],
 )
 def test_from_file_to_report_in_its_own_unit(cli, table, flags, period, unit, following):
-    table().to_csv("data.csv", index=False)
+    table().to_csv(name := f"{table.__name__}.csv", index=False)
     quick = ["--model", "ar2", "--replicates", 99, "--forecast", 1, "--json"]
-    result = cli("analyse", "data.csv", *flags, *quick).json
+    result = cli("analyse", name, *flags, *quick).json
     assert (result["cycle"], result["time_unit"]) == ("clear", unit)
     assert result["period"] == pytest.approx(period, rel=0.03)
     assert [row[unit] for row in result["forecast"] or []] == following

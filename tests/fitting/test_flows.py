@@ -91,6 +91,7 @@ def test_each_species_may_have_units_of_its_own(pelts):
     assert fit.parameters["b"] == pytest.approx(2.717, rel=3e-4)
 
 
+@pytest.mark.slow
 def test_species_seen_at_other_times_with_gaps_and_a_zero_over_many_cycles():
     truth = [0.9, 0.05, 1.3, 0.02, 30.0, 9.0]
     path = lotka_volterra(truth, (np.arange(60)[:, None] + [0.2, 0.7]).ravel()).reshape(60, 2, 2)

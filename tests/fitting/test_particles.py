@@ -198,6 +198,7 @@ def test_each_particle_has_its_share_of_children(count):
     assert np.abs(children - count * weights / weights.sum()).max() < 1
 
 
+@pytest.mark.slow
 def test_a_profile_allows_for_its_noise(fitted):
     found = jc.profile(fitted, "r")
     assert found.intervals["r"] == pytest.approx((0.4239, 1.2665), abs=0.05)

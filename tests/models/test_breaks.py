@@ -89,6 +89,7 @@ class Stages(AbstractFlow):
         return jnp.where(t == 1, jnp.array([0, adults + young, absent]), densities)
 
 
+@pytest.mark.slow
 def test_an_empty_stage_fills_and_an_absent_species_stays_absent():
     def run(births):
         start = [0.0, 2.0, 0.0]

@@ -33,6 +33,7 @@ def test_the_unforced_predator_matches_scipy_within_the_year():
     np.testing.assert_allclose([run["prey"], run["predator"]], exact.y, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_through_the_flow_agree_with_finite_differences():
     @jax.jit
     def final(p):

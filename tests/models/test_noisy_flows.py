@@ -39,6 +39,7 @@ def test_logs_follow_the_ornstein_uhlenbeck_process():
     assert lagged == pytest.approx(variance[0] * np.exp(-4 / 3), abs=4 * 0.16 / RUNS**0.5)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_keyed_path_matches_finite_differences():
     def end(values):
         return advance(with_even_steps(Ornstein(*values), 12), jnp.array([1.5]), 0.1, 0.8, KEY)[0]
@@ -67,6 +68,7 @@ class Feller(AbstractFlow):
         return n * (self.r - self.log_noise(t, n) ** 2 / 2)
 
 
+@pytest.mark.slow
 def test_demographic_noise_keeps_the_mean_and_can_end_a_population():
     runs = jc.simulate(Feller(), 1, start=1.0, replicates=RUNS, key=KEY)
     ends = np.asarray(runs["density"][:, 0])

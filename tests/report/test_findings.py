@@ -51,6 +51,7 @@ def test_the_forecast_is_the_autoregression_run_on(lynx):
     assert "in 1935" in lynx.findings["forecast"]
 
 
+@pytest.mark.slow
 def test_the_forecast_bridges_a_gap():
     density = jc.datasets.lynx().regional()
     density[-2] = np.nan
@@ -75,6 +76,7 @@ def test_a_model_that_cannot_cycle_misses_the_cycle():
     assert "Gompertz" not in report.findings["forecast"]
 
 
+@pytest.mark.slow
 def test_unlike_sites_are_fitted_at_one_level(request):
     panel = jc.read_panel(request.path.parent / "cases/unlike.csv")
     report = analyse(panel, models=[Gompertz(), AR2()], replicates=99)
