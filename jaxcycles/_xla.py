@@ -34,6 +34,12 @@ def quick_compiling(unpolished: bool = False) -> dict[str, Any]:
     return supported(options | {"xla_cpu_use_fusion_emitters": False}) if fast_paths() else {}
 
 
+def wide_vectors(*models: Any) -> dict[str, Any]:
+    """The `compiler_options` for many runs of these models side by side."""
+    own = {name: x for model in models for name, x in model._cpu_options().items()}
+    return supported({"xla_cpu_prefer_vector_width": 512} | own) if fast_paths() else {}
+
+
 @functools.cache
 def _accepts(options: tuple[tuple[str, Any], ...]) -> bool:
     nothing = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32))

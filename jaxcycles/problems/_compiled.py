@@ -29,9 +29,15 @@ def take_apart(tree: Any) -> tuple[Shape, list]:
     return Shape(structure, tuple(constants)), jax.device_put(arrays)
 
 
-def bound(function: Callable[..., Any], *held: Any) -> Callable[..., Any]:
-    """`function(*held, *arrays)` under `jit`, as a function of the arrays."""
-    return functools.partial(_jitted(*quick_compiling().items()), function, *take_apart(held))
+def bound(
+    function: Callable[..., Any], *held: Any, options: dict[str, Any] | None = None
+) -> Callable[..., Any]:
+    """`function(*held, *arrays)` under `jit`, as a function of the arrays.
+
+    The compiler's default `options` suit small arrays, and would halve the speed on large ones.
+    """
+    options = quick_compiling() if options is None else options
+    return functools.partial(_jitted(*options.items()), function, *take_apart(held))
 
 
 @functools.cache

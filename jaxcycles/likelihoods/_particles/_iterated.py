@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxcycles._xla import wide_vectors
 from jaxcycles.likelihoods._base import Generator
 from jaxcycles.likelihoods._particles._filter import run_filter, units
 from jaxcycles.likelihoods._simulated._base import placed
@@ -39,7 +40,8 @@ def iterated_filter(
 ) -> Callable[[np.ndarray, Generator], End]:
     """A function that climbs from a start."""
     parameters, moving = problem.parameters, problem.smooth
-    compiled = bound(_one_pass, problem, tuple(np.flatnonzero(moving).tolist()), burn_in)
+    rows, options = tuple(np.flatnonzero(moving).tolist()), wide_vectors(problem.process.template)
+    compiled = bound(_one_pass, problem, rows, burn_in, options=options)
     shares = _shares(problem)[:, moving]
 
     def climb(start: np.ndarray, rng: Generator) -> End:

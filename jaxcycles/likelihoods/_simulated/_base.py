@@ -15,6 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy.special import logsumexp
 
 from jaxcycles._errors import InputError
+from jaxcycles._xla import wide_vectors
 from jaxcycles.likelihoods._base import CONVERGED, Generator, Solution
 from jaxcycles.likelihoods._candidates import candidates
 from jaxcycles.likelihoods._hidden import AbstractHidden, check_enough_data, each_data_set
@@ -122,7 +123,8 @@ class AbstractSimulated(AbstractHidden):
 
     def estimator(self, problem: Problem) -> Estimator:
         """`estimate`, as a quick function of the values and a seed."""
-        compiled = bound(_from_seed, self.suited(problem), problem)
+        options = wide_vectors(problem.process.template)
+        compiled = bound(_from_seed, self.suited(problem), problem, options=options)
         return lambda values, seed: compiled(values, np.array(divmod(seed, 2**32), np.uint32))
 
     def estimates(
