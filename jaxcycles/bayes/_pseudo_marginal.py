@@ -16,12 +16,13 @@ from numpyro.distributions.transforms import biject_to
 from tqdm import tqdm
 
 from jaxcycles._errors import InputError
+from jaxcycles._threads import side_by_side
 from jaxcycles.bayes._form import Draw
 from jaxcycles.bayes._sampler import DRAWS, Arrays, Samples, more_would_help
 from jaxcycles.bayes._simulated import Simulated
 from jaxcycles.likelihoods._base import Generator
 from jaxcycles.likelihoods._simulated._annealing import Cloud, Student, anneal
-from jaxcycles.likelihoods._simulated._base import seeds, side_by_side
+from jaxcycles.likelihoods._simulated._base import seeds
 from jaxcycles.problems._compiled import bound
 from jaxcycles.problems._running import generator
 

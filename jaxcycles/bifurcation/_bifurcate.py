@@ -1,7 +1,7 @@
 """`bifurcate`: every cycle and bifurcation, in one parameter or two."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from jaxcycles._errors import InputError, check_count
+from jaxcycles._threads import side_by_side
 from jaxcycles.bifurcation._branch import Branch
 from jaxcycles.bifurcation._checks import (
     MOST_STARTS,
@@ -25,7 +26,7 @@ from jaxcycles.bifurcation._diagram import BifurcationDiagram
 from jaxcycles.bifurcation._equations import Equations
 from jaxcycles.bifurcation._laps import SEGMENTS, Laps, lap_map
 from jaxcycles.bifurcation._limit_cycles import lap_tracks
-from jaxcycles.bifurcation._line import Line, with_halves
+from jaxcycles.bifurcation._line import Line, families
 from jaxcycles.bifurcation._map import BifurcationMap
 from jaxcycles.bifurcation._multipliers import HOPF
 from jaxcycles.bifurcation._orbit import kind_at
@@ -83,7 +84,6 @@ def bifurcate(
             raise InputError("Limit cycles are followed in one parameter at a time.")
         check_unforced(model, {names[0]: np.r_[low, high]})
         periods = (1,)
-    needed = tqdm(with_halves(periods), unit="period", disable=not progress, delay=1, leave=False)
 
     def new_line(low: np.ndarray, high: np.ndarray) -> Line:
         # The lines across a map only start its curves and count its cycles.
@@ -92,7 +92,8 @@ def bifurcate(
 
     if len(names) == 1:
         line = new_line(low, high)
-        tracks = [track for period in needed if period in periods for track in line.tracks(period)]
+        found = _each_period(line.tracks, periods, progress)
+        tracks = [track for each in found.values() for track in each]
         if limit_cycles:
             points = (node for track in tracks for node in track.nodes)
             hopf = [annual.unpack(node.z) for node in points if kind_at(annual, node) == HOPF]
@@ -100,11 +101,28 @@ def bifurcate(
             tracks += lap_tracks(laps, hopf, stepping, scatter)
         return BifurcationDiagram(model, ranges, periods, tuple(map(Branch, tracks)))
 
-    plane, counts = Plane(year_map, low, high, stepping, new_line), {}
-    for period in needed:
+    plane = Plane(year_map, low, high, stepping, new_line)
+
+    def explore(period: int) -> dict:
         plane.explore(period)
-        if period in periods:
-            counts[period] = plane.regions(period)
+        return plane.regions(period) if period in periods else {}
+
+    counts = _each_period(explore, periods, progress)
     curves = dict.fromkeys(curve for period in periods for curve in plane.curves(period))
     in_order = sorted(curves, key=lambda curve: curve.equations.period)
     return BifurcationMap(model, ranges, periods, tuple(map(Branch, in_order)), counts)
+
+
+def _each_period(work: Callable[[int], Any], periods: tuple[int, ...], progress: bool) -> dict:
+    """What `work` gives for each period, once it has been done for those that double into it."""
+    chains, found = families(periods), {}
+
+    def in_turn(chain: list[int]) -> None:
+        for period in chain:
+            found[period] = work(period)
+            bar.update()
+
+    total = sum(map(len, chains))
+    with tqdm(total=total, unit="period", disable=not progress, delay=1, leave=False) as bar:
+        side_by_side(in_turn, sorted(chains, key=sum, reverse=True), compiled=True)
+    return {period: found[period] for period in sorted(periods)}

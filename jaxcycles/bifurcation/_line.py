@@ -107,7 +107,7 @@ def _add_doubled(tracks: Tracks, half: Track) -> None:
             tracks.add(tracks.equations.unpack(born.z))
 
 
-def with_halves(periods: tuple[int, ...]) -> list[int]:
-    """The periods and all that double into them, in increasing order."""
-    halves = {p // 2**k for p in periods for k in range(p.bit_length()) if p % 2**k == 0}
-    return sorted(halves)
+def families(periods: tuple[int, ...]) -> list[list[int]]:
+    """The periods and all that double into them, in rising chains that do not seed each other."""
+    chains = {p // (p & -p): p for p in sorted(periods)}
+    return [[odd << k for k in range((top // odd).bit_length())] for odd, top in chains.items()]

@@ -49,7 +49,7 @@ class Plane:
         self._lines: dict[Place, Line] = {}
         self._places: dict[int, list[Place]] = {}
         self._curves: dict[tuple[int, str], Tracks] = {}
-        self._done: set[tuple[Track, Place | None]] = set()
+        self._done: dict[int, set[tuple[Track, Place | None]]] = {}
 
     def curves(self, period: int) -> list[Track]:
         """The curves on which the number or the stability of a period's cycles may change."""
@@ -61,6 +61,7 @@ class Plane:
         for kind in KINDS:
             equations = Equations(self._year_map, period, self._low, self._high, kind)
             self._curves[period, kind] = Tracks(equations, self._stepping)
+        self._done[period] = set()
         self._places[period] = [(0, x) for x in _VERTICALS] + [(1, y) for y in _HORIZONTALS]
         self._exchange(period)
         for _ in range(_MAX_EXTRA_LINES):
@@ -139,14 +140,15 @@ class Plane:
             index, fraction = place
             low, high = self._low.copy(), self._high.copy()
             low[index] = high[index] = low[index] + fraction * (high[index] - low[index])
-            self._lines[place] = self._new_line(low, high)
+            # Another family of periods may have made it meanwhile.
+            self._lines.setdefault(place, self._new_line(low, high))
         return self._lines[place]
 
     def _exchange(self, period: int) -> None:
         """Let branches and curves seed each other until all of them have been used."""
-        places, before = self._places[period], -1
-        while before != len(self._done):
-            before = len(self._done)
+        places, done, before = self._places[period], self._done[period], -1
+        while before != len(done):
+            before = len(done)
             for place in places:
                 for branch in list(self._line(place).tracks(period)):
                     self._start_curves(branch)
@@ -157,9 +159,15 @@ class Plane:
                     for curve in self._curves[period, kind]:
                         self._seed(place, curve, place[0])
 
+    def _is_new(self, track: Track, place: Place | None) -> bool:
+        """True once, for a track as a seed of this line, or with no line as one of curves."""
+        done = self._done[track.equations.period]
+        new = (track, place) not in done
+        done.add((track, place))
+        return new
+
     def _start_curves(self, branch: Track) -> None:
-        if (branch, None) not in self._done:
-            self._done.add((branch, None))
+        if self._is_new(branch, None):
             for node in branch.nodes:
                 if node.starts_a_curve:
                     curves = self._curves[branch.equations.period, str(node.bifurcation)]
@@ -167,8 +175,7 @@ class Plane:
 
     def _seed(self, place: Place, track: Track, index: int) -> None:
         """Start a branch wherever `track` crosses a line, whose held parameter it varies."""
-        if (track, place) not in self._done:
-            self._done.add((track, place))
+        if self._is_new(track, place):
             for z in track.crossings(index, place[1]):
                 self._line(place).tracks(track.equations.period).add(track.equations.unpack(z))
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxcycles._threads import stop_if_abandoned
 from jaxcycles.bifurcation._multipliers import KINDS
 from jaxcycles.bifurcation._newton import MAX_ITERATIONS, Newton, System
 from jaxcycles.bifurcation._walk import MOST_ATTEMPTS, Place, Route, walk
@@ -73,6 +74,7 @@ class Stepper:
             yield list(map(self._solved, table[:count])), place[-2], not place[-1]
 
     def _call(self, route: np.ndarray, place: np.ndarray, attempts: int) -> tuple[Any, int, Any]:
+        stop_if_abandoned()
         result = np.asarray(self._kernel(self._fixed, np.concatenate([route, place, [attempts]])))
         table = result[len(place) + 1 :].reshape(MOST_ATTEMPTS, -1)
         return result[: len(place)], int(result[len(place)]), table

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcycles._one_kernel import in_one_kernel, kernel_options
+from jaxcycles._threads import stop_if_abandoned
 from jaxcycles.cycles._variational import Jet, Solver, is_plain_flow, solver_tolerance
 from jaxcycles.models._base import AbstractDensityModel
 from jaxcycles.models._solver import LONGEST_STEP
@@ -89,6 +90,7 @@ class YearMap:
 
     def __call__(self, states: np.ndarray, values: np.ndarray, rough: bool = False) -> np.ndarray:
         """One jet for each row of `states`. `values` has a row for each, or one for all."""
+        stop_if_abandoned()
         # One array carries everything, because each argument adds to the cost of a call.
         rows = _LANES * max(-(-len(states) // _LANES), 1)
         packed = np.zeros((rows, self.size + len(self.names) + 1))

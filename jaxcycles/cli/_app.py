@@ -72,12 +72,14 @@ def _set_up_environment() -> None:
 @contextmanager
 def _plain_warnings() -> Iterator[None]:
     """A warning meant for the user is one message, with no line of our source under it."""
-    usual = warnings.showwarning
+    # Python forgets what it has shown whenever a library touches the filters.
+    usual, shown = warnings.showwarning, set()
 
     def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
         if not issubclass(category, UserWarning):
             usual(message, category, *place, **more)
-        elif not drop_unreadable(str(message)):
+        elif not drop_unreadable(str(message)) and str(message) not in shown:
+            shown.add(str(message))
             print(f"Warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings():

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import os
 import pickle
 import queue
 import threading
@@ -16,6 +15,7 @@ import jax
 import numpy as np
 
 from jaxcycles._errors import InputError
+from jaxcycles._threads import usable_cores
 from jaxcycles.sweeps import _backend
 from jaxcycles.sweeps._engine import Engine
 from jaxcycles.sweeps._measures import AbstractEvaluator, Batch
@@ -28,11 +28,6 @@ Report = Callable[[float], None]
 # While one chunk is with the host, the other keeps the device busy.
 _CHUNKS_PER_DEVICE = 2
 _SECONDS_TO_WIND_DOWN = 2
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class LocalWorkers:

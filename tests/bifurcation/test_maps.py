@@ -50,6 +50,15 @@ def test_henon_regions(henon):
     assert set(henon.to_pandas()["curve"]) == set(range(len(henon.curves)))
 
 
+def test_periods_followed_together_are_those_followed_alone(henon):
+    for periods in (1, 2), (3,):
+        alone = jc.bifurcate(Henon(), henon.ranges, periods=periods)
+        together = [curve for curve in henon.curves if curve.period in periods]
+        assert len(together) == len(alone.curves) > 0
+        for one, other in zip(together, alone.curves, strict=True):
+            assert one.to_pandas().equals(other.to_pandas())
+
+
 def test_queries_are_checked(henon):
     assert henon.stable(1, a=0.3, b=0.0)
     with pytest.raises(jc.InputError, match="periods 1, 2, 3"):

@@ -19,6 +19,21 @@ def test_a_parameter_that_is_set_is_not_varied(cli):
     assert found["points"] == 6
 
 
+def test_a_warning_is_printed_once(cli, tmp_path):
+    script = tmp_path / "stock.py"
+    script.write_text(
+        "from jaxcycles.models import AbstractMap, Scalar, parameter\n"
+        "class Stock(AbstractMap):\n"
+        "    r: Scalar = parameter(1.0)\n"
+        "    K: float = 2\n"
+        "    def growth(self, n):\n"
+        "        return self.r * (1 - n / self.K)\n"
+    )
+    done = cli("sensitivity", f"{script}:Stock", "--trajectories", 3)
+    assert done.code == 0, done.err
+    assert done.err.count("Stock.K is not a parameter") == 1
+
+
 def test_sobol_on_a_users_measure(cli, tmp_path):
     script = tmp_path / "measures.py"
     script.write_text("def total(model, key):\n    return {'total': model.r + model.K}\n")

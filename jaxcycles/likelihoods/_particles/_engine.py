@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy.special import logsumexp
 
 from jaxcycles._errors import check_count, check_memory
+from jaxcycles._threads import side_by_side
 from jaxcycles.likelihoods._base import Account, Generator, Solution
 from jaxcycles.likelihoods._hidden import band_table
 from jaxcycles.likelihoods._particles import _health
@@ -24,7 +25,6 @@ from jaxcycles.likelihoods._simulated._base import (
     AbstractSimulated,
     average,
     seeds,
-    side_by_side,
     spread_of,
     stream,
 )

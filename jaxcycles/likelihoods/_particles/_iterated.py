@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxcycles._threads import stop_if_abandoned
 from jaxcycles._xla import wide_vectors
 from jaxcycles.likelihoods._base import Generator
 from jaxcycles.likelihoods._particles._filter import run_filter, units
@@ -49,6 +50,7 @@ def iterated_filter(
         reach = widest = _FIRST_REACH * _sizes(problem, start)[moving]
         swarm = free[:, None] + reach[:, None] * rng.standard_normal((len(free), particles))
         for heat in np.geomspace(_HOT, _COLD, passes):
+            stop_if_abandoned()
             words = rng.integers(2**32, size=2, dtype=np.uint32)
             swarm = np.asarray(compiled(start, swarm, shares * reach, words))
             change = np.clip(heat * swarm.std(axis=1) / reach, *_CHANGES)

@@ -2,10 +2,8 @@
 
 import abc
 import functools
-import os
 import zlib
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -15,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy.special import logsumexp
 
 from jaxcycles._errors import InputError
+from jaxcycles._threads import side_by_side
 from jaxcycles._xla import wide_vectors
 from jaxcycles.likelihoods._base import CONVERGED, Generator, Solution
 from jaxcycles.likelihoods._candidates import candidates
@@ -275,25 +274,6 @@ def stream(problem: Problem, *arrays: Any) -> Generator:
     """A generator that follows from the search's key, and differs with the arrays."""
     marks = (zlib.crc32(np.ascontiguousarray(each).tobytes()) for each in arrays)
     return np.random.default_rng([problem.search.own.seed, *marks])
-
-
-def side_by_side(
-    function: Callable[..., Any], *columns: Iterable[Any], compiled: bool = False
-) -> list[Any]:
-    """`map` on threads. Unless it is `compiled`, the first call is made alone."""
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def call(row: tuple) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):  # settings belong to a thread
-            return function(*row)
-
-    rows, alone = list(zip(*columns, strict=True)), int(not compiled)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(cores)
-    try:
-        return [*map(call, rows[:alone]), *pool.map(call, rows[alone:])]
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 _new_records = eqx.filter_jit(new_records)

@@ -1,0 +1,48 @@
+"""Independent jobs on all the cores. Compiled code lets go of Python's lock, so threads will do."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def side_by_side(
+    function: Callable[..., Any], *columns: Iterable[Any], compiled: bool = False
+) -> list[Any]:
+    """`map` on threads. Unless it is `compiled`, the first call is made alone."""
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+    abandoned = threading.Event()
+
+    def call(row: tuple) -> Any:
+        _abandoned.set(abandoned)
+        with jax.enable_x64(x64), jax.default_device(device):  # settings belong to a thread
+            return function(*row)
+
+    rows = list(zip(*columns, strict=True))
+    alone = int(not compiled or len(rows) == 1)
+    first, pool = [function(*row) for row in rows[:alone]], ThreadPoolExecutor(usable_cores())
+    try:
+        futures = [pool.submit(call, row) for row in rows[alone:]]
+        for future in as_completed(futures):
+            future.result()
+        return first + [future.result() for future in futures]
+    finally:
+        abandoned.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """A long job calls this now and then, so that it ends after Ctrl-C or another job's error."""
+    if (event := _abandoned.get()) and event.is_set():
+        raise CancelledError
