@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 _FEWEST, _SHARE = 96, 12
@@ -47,9 +48,9 @@ def _gathering(change: Callable[[list, list], list]) -> Callable[..., list]:
 
         def some(carry: tuple) -> tuple:
             left, values = carry
-            due, rows = jax.lax.top_k(left.astype(jnp.float32), max(_FEWEST, size // _SHARE))
+            rows = _first_few(left, max(_FEWEST, size // _SHARE))
             # Spare places repeat the first run, since one that has failed would be slow.
-            rows = jnp.where(due > 0, rows, rows[0])
+            rows = jnp.where(rows < size, rows, rows[0])
             own = [x[rows] if axis else x for x, axis in zip(known, mapped[2], strict=True)]
             before = [x[rows] for x in values]
             after = _where(wanted[rows], many(before, own), before)
@@ -62,6 +63,12 @@ def _gathering(change: Callable[[list, list], list]) -> Callable[..., list]:
         )
 
     return apply
+
+
+def _first_few(marks: Array, count: int) -> Array:
+    """The places of the first marks, and then `len(marks)`. `top_k` would sort."""
+    totals = jnp.cumsum(marks, dtype=jnp.int32)
+    return jnp.searchsorted(totals, np.arange(1, count + 1), method="scan_unrolled")
 
 
 def _where(wanted: Array, new: list, old: list) -> list:
