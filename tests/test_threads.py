@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 import time
 
@@ -34,3 +36,26 @@ def test_an_error_ends_the_jobs_that_are_still_running(monkeypatch):
     assert running.is_set()
     assert not finished
     assert side_by_side(lambda _: stop_if_abandoned(), [1, 2, 3]) == [None] * 3
+
+
+LARGE_MAP = """
+import jaxcycles as jc
+from jaxcycles.models import AbstractMap, Scalar, parameter
+
+class Memory(AbstractMap):
+    r: Scalar = parameter(1.0)
+    w: Scalar = parameter(0.1)
+
+    def growth(self, n, {lags}):
+        return self.r * (1 - n - self.w * sum([{lags}]) / 11)
+
+found = jc.bifurcate(Memory(), dict(r=(1.5, 3.4), w=(0.01, 0.3)), periods=(1, 2, 3, 5))
+print(sorted(set(curve.period for curve in found.curves)))
+"""
+
+
+@pytest.mark.slow
+def test_large_walks_side_by_side_do_not_wait_for_each_other():
+    script = LARGE_MAP.format(lags=", ".join(f"lag{k}" for k in range(1, 12)))
+    printed = subprocess.check_output([sys.executable, "-c", script], timeout=300, text=True)
+    assert printed.startswith("[1, 2, 3")

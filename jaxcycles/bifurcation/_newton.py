@@ -189,7 +189,9 @@ class Newton(NamedTuple):
             return jets[0, year, 1 : 1 + size].T @ products + jnp.concatenate(added)
 
         identities = jnp.broadcast_to(np.eye(size), (1 + len(gradient), size, size))
-        multipliers = jnp.linalg.eigvals(jax.lax.fori_loop(0, system.period, multiply, identities))
+        products = jax.lax.fori_loop(0, system.period, multiply, identities)
+        # LAPACK on a batch waits for XLA's threads, and two walks at once can hold them all.
+        multipliers = jax.lax.map(jnp.linalg.eigvals, products)
         found = jnp.stack([indicator(kind, multipliers) for kind in KINDS])[system.kind]
         units = jnp.concatenate([jnp.full(years * size, system.scale), system.span])
         gradient = jnp.where(renew, (found[1:] - found[0]) / _NUDGE * units, gradient)
