@@ -17,8 +17,18 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def kernels_at_once(calls_lapack: bool, wanted: int | None = None) -> int:
+    """How many threads may run compiled code together: those `wanted`, or one a core, if safe.
+
+    XLA has one thread for each core. LAPACK on a batch holds one of them while it waits for others
+    to do the work, so a kernel on every core would wait for ever.
+    """
+    wanted = wanted or usable_cores()
+    return min(wanted, max(1, (usable_cores() - 1) // 2)) if calls_lapack else wanted
+
+
 def side_by_side(
-    function: Callable[..., Any], *columns: Iterable[Any], compiled: bool = False
+    function: Callable[..., Any], *columns: Iterable[Any], threads: int, compiled: bool = False
 ) -> list[Any]:
     """`map` on threads. Unless it is `compiled`, the first call is made alone."""
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -31,7 +41,7 @@ def side_by_side(
 
     rows = list(zip(*columns, strict=True))
     alone = int(not compiled or len(rows) == 1)
-    first, pool = [function(*row) for row in rows[:alone]], ThreadPoolExecutor(usable_cores())
+    first, pool = [function(*row) for row in rows[:alone]], ThreadPoolExecutor(threads)
     try:
         futures = [pool.submit(call, row) for row in rows[alone:]]
         for future in as_completed(futures):

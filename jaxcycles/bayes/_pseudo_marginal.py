@@ -23,6 +23,7 @@ from jaxcycles.bayes._simulated import Simulated
 from jaxcycles.likelihoods._base import Generator
 from jaxcycles.likelihoods._simulated._annealing import Cloud, Student, anneal
 from jaxcycles.likelihoods._simulated._base import seeds
+from jaxcycles.models._trial import threads_for
 from jaxcycles.problems._compiled import bound
 from jaxcycles.problems._running import generator
 
@@ -44,6 +45,7 @@ class _Target:
 
     def __init__(self, form: Simulated, engine: Any, bar: tqdm) -> None:
         self.form, self.engine, self.bar = form, engine, bar
+        self.threads = threads_for(form.problem.process.template)
         self._prior, self._estimate = bound(_prior_at, form), engine.estimator(form.problem)
 
     def values(self, position: np.ndarray) -> tuple[float, Draw]:
@@ -60,7 +62,9 @@ class _Target:
         def one(position: np.ndarray, seed: int) -> float:
             return float(self._run(self.values(position)[1], seed)[0])
 
-        return np.array(side_by_side(one, positions, seeds(rng, len(positions))))
+        return np.array(
+            side_by_side(one, positions, seeds(rng, len(positions)), threads=self.threads)
+        )
 
     def above(self, position: np.ndarray, floor: float, rng: Generator) -> _Point | None:
         """The point there, if a new estimate of its log posterior density is above `floor`."""
@@ -104,7 +108,7 @@ def sample_by_simulation(
                     for _ in range(min(left, _BLOCK)):
                         path.append(_step(target, cloud.fitted, path[-1], stream))
 
-                side_by_side(advance, paths, streams, compiled=True)
+                side_by_side(advance, paths, streams, threads=target.threads, compiled=True)
             kept = {
                 name: np.array([[point.kept[name] for point in path[1:]] for path in paths])
                 for name in paths[0][0].kept

@@ -25,6 +25,7 @@ from jaxcycles.bayes._kernel import (
     tuned_step,
 )
 from jaxcycles.bayes._metric import Metric, diagonal_metric, learn_metric
+from jaxcycles.models._trial import threads_for
 from jaxcycles.problems._running import generator
 
 Arrays = dict[str, np.ndarray]
@@ -81,7 +82,7 @@ def _sample(
         tqdm(
             total=total, desc="Compiling", unit=" draws", disable=not progress, leave=False
         ) as bar,
-        ThreadPoolExecutor() as pool,
+        ThreadPoolExecutor(threads_for(form.problem.process.template, wanted=chains)) as pool,
     ):
         team = _Team(form, starts, key, chains, pool, bar)
         bar.set_description("Warming up")

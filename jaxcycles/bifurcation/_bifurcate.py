@@ -35,6 +35,7 @@ from jaxcycles.bifurcation._starts import Scatter, one_start
 from jaxcycles.bifurcation._unforced import check_unforced
 from jaxcycles.bifurcation._year_map import YearMap
 from jaxcycles.models._base import AbstractModel
+from jaxcycles.models._trial import threads_for
 
 
 def bifurcate(
@@ -92,7 +93,7 @@ def bifurcate(
 
     if len(names) == 1:
         line = new_line(low, high)
-        found = _each_period(line.tracks, periods, progress)
+        found = _each_period(line.tracks, periods, threads_for(model), progress)
         tracks = [track for each in found.values() for track in each]
         if limit_cycles:
             points = (node for track in tracks for node in track.nodes)
@@ -107,13 +108,15 @@ def bifurcate(
         plane.explore(period)
         return plane.regions(period) if period in periods else {}
 
-    counts = _each_period(explore, periods, progress)
+    counts = _each_period(explore, periods, threads_for(model), progress)
     curves = dict.fromkeys(curve for period in periods for curve in plane.curves(period))
     in_order = sorted(curves, key=lambda curve: curve.equations.period)
     return BifurcationMap(model, ranges, periods, tuple(map(Branch, in_order)), counts)
 
 
-def _each_period(work: Callable[[int], Any], periods: tuple[int, ...], progress: bool) -> dict:
+def _each_period(
+    work: Callable[[int], Any], periods: tuple[int, ...], threads: int, progress: bool
+) -> dict:
     """What `work` gives for each period, once it has been done for those that double into it."""
     chains, found = families(periods), {}
 
@@ -124,5 +127,5 @@ def _each_period(work: Callable[[int], Any], periods: tuple[int, ...], progress:
 
     total = sum(map(len, chains))
     with tqdm(total=total, unit="period", disable=not progress, delay=1, leave=False) as bar:
-        side_by_side(in_turn, sorted(chains, key=sum, reverse=True), compiled=True)
+        side_by_side(in_turn, sorted(chains, key=sum, reverse=True), threads=threads, compiled=True)
     return {period: found[period] for period in sorted(periods)}

@@ -23,6 +23,7 @@ from jaxcycles.likelihoods._one_step._engine import OneStep
 from jaxcycles.likelihoods._one_step._rates import Rates
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._catalogue import model_name
+from jaxcycles.models._trial import threads_for
 from jaxcycles.problems._censuses import Panels
 from jaxcycles.problems._covariates import Covariates
 from jaxcycles.problems._options import Options
@@ -94,7 +95,8 @@ def compare(
                 return error
 
     # Nearly all the time goes on compiling, which releases the interpreter's lock.
-    with warnings.catch_warnings(), ThreadPoolExecutor(_THREADS) as pool:
+    threads = threads_for(*(problem.process.template for problem in problems), wanted=_THREADS)
+    with warnings.catch_warnings(), ThreadPoolExecutor(threads) as pool:
         # SciPy hides these itself, but in a way that threads undo for each other.
         warnings.filterwarnings("ignore", ".*line search", RuntimeWarning)
         results = list(pool.map(fitted, entries, posed))

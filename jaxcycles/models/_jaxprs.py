@@ -15,6 +15,10 @@ Sources = frozenset[str]
 
 # These compare their arguments, but give a continuous result.
 _CONTINUOUS = {"_interp", "interp", "_sinc", "sinc"}
+_LAPACK = """
+    cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd
+    triangular_solve tridiagonal tridiagonal_solve
+"""
 _ZERO: Any = frozenset({"a literal zero"})
 
 
@@ -50,6 +54,11 @@ def is_continuous_call(equation: Any) -> bool:
     """Whether a call is of a function that has its own derivative, or is known to have no jump."""
     name = equation.primitive.name
     return name.startswith("custom_") or (name == "jit" and equation.params["name"] in _CONTINUOUS)
+
+
+def is_lapack(equation: Any) -> bool:
+    """Whether a CPU hands this equation to LAPACK."""
+    return equation is not None and equation.primitive.name in _LAPACK.split()
 
 
 def inner_equations(equation: Any) -> Iterator[Any]:

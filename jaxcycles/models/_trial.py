@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcycles._errors import InputError
+from jaxcycles._threads import kernels_at_once
 from jaxcycles.models import _doubts
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, parts
 from jaxcycles.models._breaks import given_times, has_breaks
@@ -26,13 +27,14 @@ from jaxcycles.models._field import defines, noise_sds, one_each, rates_of_chang
 from jaxcycles.models._fingerprint import is_built_in
 from jaxcycles.models._flow import AbstractFlow, solving_years_by
 from jaxcycles.models._forcing import warn_of_forcing
-from jaxcycles.models._jaxprs import contents
+from jaxcycles.models._jaxprs import contents, is_lapack
 from jaxcycles.models._map import AbstractMap
 from jaxcycles.models._slips import place, place_of, retold
 
 _CHECK_INDICES = "jax_check_static_indices"
 # For each form of model, the last trace of it.
 _traces: dict[Any, list[bytes]] = {}
+_calling_lapack: set[type] = set()
 
 
 def try_out(model: AbstractModel) -> None:
@@ -54,11 +56,22 @@ def try_out(model: AbstractModel) -> None:
         if form in _traces:
             jax.clear_caches()
         _traces[form] = digests
+        if any(is_lapack(equation) for equation, _ in traced):
+            _calling_lapack.add(type(model))
     members = _members(model)
     if members and isinstance(model, AbstractMap):
         _doubts.warn_of_growth(members[0])
     if isinstance(model, AbstractFlow | AbstractDelayEquation):
         warn_of_forcing(members)
+
+
+def threads_for(*models: AbstractModel, wanted: int | None = None) -> int:
+    """How many threads may run these models together, once they have been tried out."""
+    return kernels_at_once(any(map(_calls_lapack, models)), wanted)
+
+
+def _calls_lapack(model: AbstractModel) -> bool:
+    return type(model) in _calling_lapack or any(map(_calls_lapack, parts(model)))
 
 
 def _kind(leaf: Any) -> Any:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcycles.cycles._lyapunov import Lyapunov
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._fingerprint import is_built_in, probe, state_size, users_classes, versions
 from jaxcycles.sweeps._plan import Plan
@@ -45,10 +46,12 @@ class Program(NamedTuple):
     Attributes:
         digest: empty if both are built in.
         calls_back: whether it calls Python as it runs, so that the digest is not all of it.
+        calls_lapack: whether it solves or factorises matrices.
     """
 
     digest: str = ""
     calls_back: bool = False
+    calls_lapack: bool = False
 
 
 def trace_program(model: AbstractModel, measure: Any, has_key: bool) -> Program:
@@ -56,8 +59,9 @@ def trace_program(model: AbstractModel, measure: Any, has_key: bool) -> Program:
     own_model = bool(users_classes(model))
     # A wrapper such as `jax.jit` hides the options of a built-in measure.
     own_measure = not isinstance(measure, eqx.Module) or bool(users_classes(measure))
+    takes_qr = isinstance(measure, Lyapunov) and measure.exponents > 1
     if not (own_model or own_measure):
-        return Program()
+        return Program(calls_lapack=takes_qr)
 
     def program(model: Any, key: Any) -> list[Any]:
         results = [measure(model, key if has_key else None)] if own_measure else []
@@ -69,7 +73,7 @@ def trace_program(model: AbstractModel, measure: Any, has_key: bool) -> Program:
     with _constants_in_text():
         jitted = jax.jit(lambda leaves, key: program(eqx.combine(leaves, fixed), key))
         text = jitted.trace(leaves, jax.random.key(0)).lower(lowering_platforms=("cpu",)).as_text()
-    return Program(_digest(text.encode()), "callback" in text)
+    return Program(_digest(text.encode()), "callback" in text, takes_qr or "@lapack_" in text)
 
 
 def source_digest(model: AbstractModel, measure: Any, format_version: int = FORMAT_VERSION) -> str:

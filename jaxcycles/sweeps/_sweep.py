@@ -83,7 +83,11 @@ def sweep(
     program = trace_program(model, measure, key is not None)
     evaluator.code_digest = program.digest
     plan = Plan(design, replicates, evaluator.outputs, evaluator.coordinates())
-    workers = LocalWorkers(evaluator) if client is None else DaskWorkers(evaluator, client)
+    workers = (
+        LocalWorkers(evaluator, program.calls_lapack)
+        if client is None
+        else DaskWorkers(evaluator, client)
+    )
     chunk = workers.chunk_for(len(plan)) if chunk is None else chunk
     points = check_count("chunk", chunk, maximum=None)
     attributes = provenance(model, plan, measure, seed)

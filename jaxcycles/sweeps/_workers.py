@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jaxcycles._errors import InputError
-from jaxcycles._threads import usable_cores
+from jaxcycles._threads import kernels_at_once
 from jaxcycles.sweeps import _backend
 from jaxcycles.sweeps._engine import Engine
 from jaxcycles.sweeps._measures import AbstractEvaluator, Batch
@@ -33,8 +33,9 @@ _SECONDS_TO_WIND_DOWN = 2
 class LocalWorkers:
     """Every local device, each with its own chunks. On a CPU, a thread feeds each core."""
 
-    def __init__(self, evaluator: AbstractEvaluator) -> None:
+    def __init__(self, evaluator: AbstractEvaluator, calls_lapack: bool) -> None:
         self._evaluator = evaluator
+        self._threads = kernels_at_once(calls_lapack)
         self._devices = jax.local_devices()
 
     def chunk_for(self, points: int) -> int:
@@ -55,7 +56,7 @@ class LocalWorkers:
 
         with ExitStack() as stack:
             wide = _backend.is_accelerator(self._devices[0])
-            threads = ThreadPoolExecutor(2 * len(self._devices) if wide else usable_cores())
+            threads = ThreadPoolExecutor(2 * len(self._devices) if wide else self._threads)
             x64, digest = jax.enable_x64.value, self._evaluator.code_digest
             for device in self._devices * _CHUNKS_PER_DEVICE:
                 idle.put(Engine(device, x64, digest, threads, report, stopped))

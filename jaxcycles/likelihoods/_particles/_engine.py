@@ -28,6 +28,7 @@ from jaxcycles.likelihoods._simulated._base import (
     spread_of,
     stream,
 )
+from jaxcycles.models._trial import threads_for
 from jaxcycles.problems._parameters import Values
 from jaxcycles.problems._problem import Problem
 from jaxcycles.problems._running import State
@@ -118,7 +119,8 @@ class ParticleFilter(AbstractSimulated):
         # The model's own values are always a start, unless they are impossible.
         order = np.argsort(-np.append(np.inf if scores[0] > -np.inf else scores[0], scores[1:]))
         climb = iterated_filter(problem, self.runs, self.burn_in, self.passes)
-        ends = side_by_side(climb, tried[order[:starts]], rng.spawn(starts))
+        threads = threads_for(problem.process.template)
+        ends = side_by_side(climb, tried[order[:starts]], rng.spawn(starts), threads=threads)
         totals = self.scores(problem, np.repeat([x.values for x in ends], _RANKING_RUNS, 0), rng)
         totals = logsumexp(totals.reshape(starts, -1), axis=1)
         if not np.isfinite(totals.max()):
@@ -199,7 +201,8 @@ class ParticleFilter(AbstractSimulated):
             regional = np.zeros((count, 2)) if regional is None else regional[0, rows[:, 0]]
             return float(total), np.asarray(found.ess), State(local, regional)
 
-        each = side_by_side(one, values, rng.spawn(len(values)))
+        threads = threads_for(problem.process.template)
+        each = side_by_side(one, values, rng.spawn(len(values)), threads=threads)
         totals, ess, states = jax.tree.map(lambda *rows: np.array(rows), *each)
         if not np.isfinite(totals.max()):
             raise self.refusal(problem, values[0], rng)

@@ -20,6 +20,7 @@ from jaxcycles.likelihoods._candidates import candidates
 from jaxcycles.likelihoods._hidden import AbstractHidden, check_enough_data, each_data_set
 from jaxcycles.likelihoods._simulated._runs import new_records
 from jaxcycles.likelihoods._simulated._surface import Top, climb
+from jaxcycles.models._trial import threads_for
 from jaxcycles.problems._censuses import Censuses
 from jaxcycles.problems._compiled import bound
 from jaxcycles.problems._parameters import PEAK_ABOVE, Values
@@ -131,7 +132,11 @@ class AbstractSimulated(AbstractHidden):
     ) -> list[tuple]:
         """So many independent estimates, each with its aside."""
         estimate = self.estimator(problem)
-        return side_by_side(lambda seed: jax.device_get(estimate(values, seed)), seeds(rng, count))
+        return side_by_side(
+            lambda seed: jax.device_get(estimate(values, seed)),
+            seeds(rng, count),
+            threads=threads_for(problem.process.template),
+        )
 
     def scores(self, problem: Problem, vectors: np.ndarray, rng: Generator) -> np.ndarray:
         """One estimate for each row."""
@@ -140,6 +145,7 @@ class AbstractSimulated(AbstractHidden):
             lambda vector, seed: float(estimate(named(vector), seed)[0]),
             vectors,
             seeds(rng, len(vectors)),
+            threads=threads_for(problem.process.template),
         )
         return np.array(each)
 
