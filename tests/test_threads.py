@@ -100,8 +100,8 @@ np.testing.assert_allclose(result(Solving()), result(Plain()), rtol={rtol})
         ("jc.bifurcate(model, dict(r=(1.5, 2.2)), periods=(1, 3)).points[0].parameters['r']", 1e-6),
         ("jc.sweep(model, design, jc.Statistics(20), key=key)['mean']", 1e-6),
         (
-            "jc.sweep(Plain(), design, lambda m, _: dict(x=jax.lax.fori_loop(0, 50, lambda _, n: "
-            "crowding(n), m.r) if type(model) is Solving else m.r))['x']",
+            "jc.sweep(Plain(), design, lambda m, k: jc.Statistics(20)(model.replace(r=m.r), k), "
+            "key=key)['mean']",
             1e-6,
         ),
         ("jc.infer(model, counts, key=key, draws=500).to_pandas()['mean']['r']", 0.05),

@@ -125,6 +125,7 @@ class Ceiling(jc.models.AbstractMap):
         return self.r + jnp.log1p(-n / self.K)
 
 
+@pytest.mark.slow
 def test_a_users_map_is_inferred_saved_and_loaded(tmp_path):
     panel = jc.simulate(Ceiling(r=1.1, K=500.0, sigma=0.04), 60, start=100.0, key=KEY).to_panel()
     posterior = infer(Ceiling(), panel)

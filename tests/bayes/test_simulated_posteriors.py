@@ -65,6 +65,7 @@ def test_a_saved_posterior_predicts_and_forecasts(posterior, tmp_path):
     assert np.allclose(loaded.to_xarray()["log_likelihood"]["abundance"][0, 0], np.log(terms))
 
 
+@pytest.mark.slow
 def test_normal_statistics_give_the_exact_posterior(tmp_path):
     engine = jc.Synthetic(lambda index: jnp.log(index)[np.isfinite(LOGS)], simulations=500)
     found = jc.infer(Gompertz(), PANEL, likelihood=engine, draws=400, **LINEAR, **QUIET)

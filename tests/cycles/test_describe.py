@@ -44,6 +44,7 @@ def test_a_series_without_a_cycle_still_prints(values):
     assert "no cycle" in text or "too few values" in text
 
 
+@pytest.mark.slow
 def test_each_run_of_a_batch_is_described_as_its_own_panel():
     model = jc.models.MultiSite(jc.models.Ricker(r=2.2, sigma=0.1), sites=3, sigma_year=0.2)
     runs = jc.simulate(model, 18, replicates=4, key=jax.random.key(0))

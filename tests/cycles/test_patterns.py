@@ -126,6 +126,7 @@ def test_check_passes_the_true_model_and_fails_a_wrong_one():
     assert check.loc[("true", "mean"), "observed"] == pytest.approx(panel.density.mean())
 
 
+@pytest.mark.slow
 def test_sites_are_compared_one_by_one_or_as_a_region():
     model = MultiSite(NOISY, sites=3, sigma_year=0.2)
     run = jc.simulate(model, 30, key=KEY)

@@ -49,6 +49,7 @@ def test_parus_and_its_gradient(parus):
     assert jc.profile(fit, "r").intervals["r"] == pytest.approx((0.4239, 1.2665), abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_redstart_s_noise_may_be_none(field_data):
     counts = jc.read_panel(field_data / "redstart.csv", time="year", abundance="redstart")
     fit = jc.fit(Gompertz(), counts, **COUNTS)
@@ -70,6 +71,7 @@ def test_a_chaotic_series_with_zeros(wood):
     assert jc.profile(wood, "r").intervals["r"] == pytest.approx((3.4941, 3.9993), abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_same_with_a_scale_and_a_known_first_state():
     options = COUNTS | {"first_state": 7.0}
     fixed = {"log_r": 3.8, "sigma": 0.3, "scale": 10}

@@ -83,6 +83,7 @@ def gestation(t, densities, delayed, xp=np):
     return [prey * growth, delayed[0] * delayed[1] - predator]
 
 
+@pytest.mark.slow
 def test_two_species_with_forcing_match_scipy():
     lags = np.array([0.02, 0.25, 0.7, 2.3])
     runs = jc.simulate(Gestation(lag=lags), 6, per_year=5)

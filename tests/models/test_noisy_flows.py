@@ -79,6 +79,7 @@ def test_demographic_noise_keeps_the_mean_and_can_end_a_population():
     assert (ends == 0).mean() == pytest.approx(np.exp(-2 / clock), abs=0.03)
 
 
+@pytest.mark.slow
 def test_tau_is_the_preys_noise_and_zero_is_the_plain_flow():
     model = SeasonalPredation(tau=np.array([0.0, 0.3]))
     prey = jc.simulate(model, 2, replicates=2, key=KEY)["prey"]

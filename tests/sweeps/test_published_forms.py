@@ -150,6 +150,7 @@ class OrnsteinUhlenbeck(AbstractFlow):
         return [self.noise]
 
 
+@pytest.mark.slow
 def test_a_noisy_flow_has_its_stationary_law_and_no_attractors():
     design = jc.grid(noise=[0, 0.5, 1])
     measure = jc.Statistics(200, burn_in=10)

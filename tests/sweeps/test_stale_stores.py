@@ -108,6 +108,7 @@ def test_under_another_jax_an_edit_is_refused_and_the_same_model_is_finished(own
     np.testing.assert_allclose(finished - whole["mean"], [0, 0, 0.01, 0.01, 0, 0], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_changed_global_is_seen_in_the_same_process(own, store):
     run, capacity = own
     model = run.args[0]
