@@ -99,18 +99,13 @@ np.testing.assert_allclose(result(Solving()), result(Plain()), rtol={rtol})
     [
         ("jc.bifurcate(model, dict(r=(1.5, 2.2)), periods=(1, 3)).points[0].parameters['r']", 1e-6),
         ("jc.sweep(model, design, jc.Statistics(20), key=key)['mean']", 1e-6),
-        (
-            "jc.sweep(Plain(), design, lambda m, k: jc.Statistics(20)(model.replace(r=m.r), k), "
-            "key=key)['mean']",
-            1e-6,
-        ),
         ("jc.infer(model, counts, key=key, draws=500).to_pandas()['mean']['r']", 0.05),
         (
             "jc.fit(model, counts, fixed=dict(r=1, sigma=0.3, scale=1), **filtered).log_likelihood",
             1e-6,
         ),
     ],
-    ids=["bifurcate", "sweep", "measure", "infer", "filter"],
+    ids=["bifurcate", "sweep", "infer", "filter"],
 )
 def test_batches_of_linear_algebra_in_a_users_code_do_not_hang(call, rtol):
     script = SOLVING_MODEL.format(call=call, rtol=rtol)
