@@ -2,8 +2,9 @@
 
 The form of the model and the priors are those of Fasiolo and Wood's R package volesModel, and so is
 the series, by Henttonen and colleagues: kilpisjarvi_voles.csv in the folder that JAXCYCLES_DATA
-names. Weasels were not counted. The default chains take 20 CPU minutes. They give the means, but
-are too short for intervals, and the summary says so: raise --draws.
+names. Weasels were not counted. The default chains take 50 CPU minutes. They are long enough for
+the parameters; for every hidden density too, raise --draws. With far fewer particles the filter
+collapses in 1990, and a chain can stick on one lucky estimate.
 
     python examples/kilpisjarvi_particles.py [--quick] [--out DIR]
 """
@@ -81,7 +82,7 @@ def read_counts(path: Path) -> jc.Panel:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="only the likelihood at one point")
-    parser.add_argument("--draws", type=int, default=600, help="of each of 4 chains")
+    parser.add_argument("--draws", type=int, default=2500, help="of each of 4 chains")
     parser.add_argument("--out", type=Path, default=Path(), help="the folder for the results")
     arguments = parser.parse_args()
     path = Path(os.environ.get("JAXCYCLES_DATA", "."), "kilpisjarvi_voles.csv")
@@ -101,7 +102,7 @@ def main() -> None:
     if arguments.quick:
         return
 
-    options |= {"likelihood": jc.ParticleFilter(600), "warmup": 250, "draws": arguments.draws}
+    options |= {"likelihood": engine, "warmup": 250, "draws": arguments.draws}
     posterior = jc.infer(model, counts, priors=PRIORS, **options)
     posterior.save(arguments.out / "kilpisjarvi.nc")
     posterior.plot().figure.savefig(arguments.out / "kilpisjarvi_posterior.png", dpi=150)
