@@ -104,7 +104,7 @@ def test_the_lectures_example_is_recovered_with_the_default_priors(lecture_serie
 def test_a_key_gives_one_result_however_many_threads(lecture_series, monkeypatch, capsys):
     first = jc.infer(Hassell(), lecture_series, key=KEY)
     assert "draws" in capsys.readouterr().err
-    monkeypatch.setattr(_sampler, "ThreadPoolExecutor", lambda: ThreadPoolExecutor(1))
+    monkeypatch.setattr(_sampler, "ThreadPoolExecutor", lambda _: ThreadPoolExecutor(1))
     assert first["r"].equals(infer(Hassell(), lecture_series)["r"])
 
 
