@@ -34,10 +34,10 @@ def quick_compiling(unpolished: bool = False) -> dict[str, Any]:
     return supported(options | {"xla_cpu_use_fusion_emitters": False}) if fast_paths() else {}
 
 
-def wide_vectors(*models: Any) -> dict[str, Any]:
-    """The `compiler_options` for many runs of these models side by side."""
-    own = {name: x for model in models for name, x in model._cpu_options().items()}
-    return supported({"xla_cpu_prefer_vector_width": 512} | own) if fast_paths() else {}
+def wide_vectors(model: Any) -> dict[str, Any]:
+    """The `compiler_options` for many runs of a model side by side."""
+    options = {"xla_cpu_prefer_vector_width": 512} | model._cpu_options()
+    return supported(options) if fast_paths() else {}
 
 
 @functools.cache

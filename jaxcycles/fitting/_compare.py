@@ -4,15 +4,14 @@ import functools
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError
+from jaxcycles._threads import side_by_side
 from jaxcycles.fitting._cross_validation import cross_validate
 from jaxcycles.fitting._fit import fit_problem, randomness_for
 from jaxcycles.fitting._result import Fit, refittable
@@ -82,24 +81,22 @@ def compare(
         )
     on_rates = isinstance(posed[0][0], OneStep)
     posed = _on_common_pairs(posed) if on_rates else _checked_alike(posed)
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def fitted(entry: Candidate, each: tuple[AbstractLikelihood, Problem]) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):  # settings belong to a thread
-            try:
-                if on_rates or not isinstance(entry, Fit):
-                    entry = fit_problem(*each, None, randomness_for(each[0], key))
-                # To refit by simulation once for each year would take hours.
-                return entry, None if each[0].simulated else cross_validate(entry)
-            except InputError as error:
-                return error
+        try:
+            if on_rates or not isinstance(entry, Fit):
+                entry = fit_problem(*each, None, randomness_for(each[0], key))
+            # To refit by simulation once for each year would take hours.
+            return entry, None if each[0].simulated else cross_validate(entry)
+        except InputError as error:
+            return error
 
     # Nearly all the time goes on compiling, which releases the interpreter's lock.
     threads = threads_for(*(problem.process.template for problem in problems), wanted=_THREADS)
-    with warnings.catch_warnings(), ThreadPoolExecutor(threads) as pool:
+    with warnings.catch_warnings():
         # SciPy hides these itself, but in a way that threads undo for each other.
         warnings.filterwarnings("ignore", ".*line search", RuntimeWarning)
-        results = list(pool.map(fitted, entries, posed))
+        results = side_by_side(fitted, entries, posed, threads=threads, compiled=True)
     if not (fits := [each[0] for each in results if isinstance(each, tuple)]):
         raise InputError(f"No model could be fitted. {results[0]}")
     first = None if on_rates else _first_fair_year(fits)

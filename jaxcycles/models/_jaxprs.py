@@ -15,10 +15,11 @@ Sources = frozenset[str]
 
 # These compare their arguments, but give a continuous result.
 _CONTINUOUS = {"_interp", "interp", "_sinc", "sinc"}
-_LAPACK = """
+_LAPACK_NAMES = """
     cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd
     triangular_solve tridiagonal tridiagonal_solve
 """
+_LAPACK = frozenset(_LAPACK_NAMES.split())
 _ZERO: Any = frozenset({"a literal zero"})
 
 
@@ -58,7 +59,7 @@ def is_continuous_call(equation: Any) -> bool:
 
 def is_lapack(equation: Any) -> bool:
     """Whether a CPU hands this equation to LAPACK."""
-    return equation is not None and equation.primitive.name in _LAPACK.split()
+    return equation is not None and equation.primitive.name in _LAPACK
 
 
 def inner_equations(equation: Any) -> Iterator[Any]:
