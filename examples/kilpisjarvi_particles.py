@@ -2,8 +2,8 @@
 
 The form of the model and the priors are those of Fasiolo and Wood's R package volesModel, and so is
 the series, by Henttonen and colleagues: kilpisjarvi_voles.csv in the folder that JAXCYCLES_DATA
-names. Weasels were not counted. The default chains take 50 CPU minutes. They are long enough for
-the parameters; for every hidden density too, raise --draws. With far fewer particles the filter
+names. Weasels were not counted. The default chains take 50 CPU minutes. They give the parameters'
+means; for tails and hidden densities, raise --draws. With far fewer particles the filter
 collapses in 1990, and a chain can stick on one lucky estimate.
 
     python examples/kilpisjarvi_particles.py [--quick] [--out DIR]
