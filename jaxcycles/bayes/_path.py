@@ -214,7 +214,7 @@ def path_form(problem: Problem, priors: Priors | None) -> tuple[Path, Layout]:
         quantity="abundance",
         observed=observed.assign(time=survey.time_of(at)),
         dims={"density": ("time", *places, "variable")},
-        coords={"time": survey.time_of(slice(None)), "variable": problem.process.species},
+        coords={"time": survey.time_of(), "variable": problem.process.species},
         notes=[f"Gaps ({gaps}) add nothing to the likelihood; the model runs through them."]
         * bool(gaps),
     )

@@ -95,6 +95,6 @@ def simulated_form(
         quantity="abundance",
         observed=observed.assign(time=survey.time_of(survey.cells[0])),
         dims={"density": ("time", *[place_axis(problem)] * (problem.places > 1), "variable")},
-        coords={"time": survey.time_of(slice(None)), "variable": tracked(problem)},
+        coords={"time": survey.time_of(), "variable": tracked(problem)},
         notes=[f"Left out: {describe_left_out(survey.left_out)}."] * bool(len(survey.left_out)),
     )

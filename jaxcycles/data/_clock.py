@@ -86,6 +86,15 @@ class Clock:
         length = f"{steps * self.step:.6g}"
         return f"{length} {self.unit}{'s' * (length != '1')}"
 
+    def lead_over(self, other: "Clock") -> float:
+        """The units from the date of the other clock's time 0 to that of this one's."""
+        if self.start == other.start:
+            return 0.0
+        own, others = (np.datetime64(str(clock.start)) for clock in (self, other))
+        if self.unit == "month":
+            return float((own - others) / np.timedelta64(1, "M"))
+        return float((own - others) / np.timedelta64(1, "D")) / DAYS_IN[self.unit]
+
     def require_regular(self) -> None:
         """Refuse times from which growth rates over equal steps cannot be had."""
         if self.irregular:

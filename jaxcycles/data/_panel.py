@@ -183,7 +183,7 @@ class Panel(Plottable):
 
     @property
     def time_step(self) -> float:
-        """The units from one row to the next, which a fitted model takes as its step."""
+        """The units from one row to the next, which a fitted map takes as its step."""
         return self.clock.step
 
     @property

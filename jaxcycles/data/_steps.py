@@ -1,10 +1,15 @@
-"""How far apart the censuses of a panel are."""
+"""How far apart the censuses of a panel are, and which of several panels' go together."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from jaxcycles._errors import InputError
+from jaxcycles.data._clock import DIGITS
 from jaxcycles.data._panel import Panel
+from jaxcycles.data._timeline import LEEWAY
+
+_SAME_TIME = 2 * 10.0**-DIGITS
 
 
 def counted_rows(panel: Panel, census: str | None = None) -> np.ndarray:
@@ -35,3 +40,35 @@ def at_own_step(panel: Panel, census: str | None = None) -> Panel:
         covariates={name: values[kept] for name, values in panel.covariates.items()},
         clock=replace(clock, step=clock.step * every, origin=origin, visits=visits),
     )
+
+
+def on_one_clock(panels: dict[str, Panel], exactly: bool) -> dict[str, Panel]:
+    """Panels that were read apart, with their steps numbered alike.
+
+    The censuses of one step must fall `exactly` together, or else nearly so.
+    """
+    clocks = [panel.clock for panel in panels.values()]
+    clock = clocks[0]
+    if len(set(clocks)) == 1:
+        return panels
+    if len({(each.unit, each.step) for each in clocks}) > 1:
+        raise InputError("The panels differ in their steps of time. Read them with one time_unit.")
+    if len({each.start is None for each in clocks}) > 1:
+        raise InputError("One panel has dates and another has only numbers. Give both one kind.")
+    allowed = _SAME_TIME if exactly else 2 * LEEWAY * clock.step
+    steps, visited = {}, {}  # type: ignore[var-annotated]
+    for name, panel in panels.items():
+        lead = panel.clock.lead_over(clock)
+        steps[name] = panel.years + round((lead + panel.clock.origin - clock.origin) / clock.step)
+        seen = ~np.isnan(panel.abundance).all(axis=(1, 2))
+        for step, time in zip(steps[name][seen], panel.times[seen] + lead, strict=True):
+            if abs(visited.setdefault(step, time) - time) > allowed:
+                raise InputError(
+                    f"The census of {name} at {clock.label_time(time)} falls in one step with "
+                    f"another panel's at {clock.label_time(visited[step])}. Read all the panels "
+                    'with a step that keeps them apart, such as time_unit="1 day".'
+                )
+    on_time = replace(clock, visits=(), irregular=any(each.irregular for each in clocks))
+    visits = sorted((k, t) for k, t in visited.items() if abs(t - on_time.time(k)) > _SAME_TIME)
+    common = replace(on_time, visits=tuple(visits))
+    return {name: replace(x, years=steps[name], clock=common) for name, x in panels.items()}

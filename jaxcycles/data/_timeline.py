@@ -8,7 +8,7 @@ import numpy as np
 from jaxcycles.data._clock import DIGITS, Clock
 
 # A visit may be this share of a step early or late, and still be that step's.
-_LEEWAY = 0.3
+LEEWAY = 0.3
 _TICKS = 10**DIGITS
 
 
@@ -49,7 +49,7 @@ def lay_out(
     for length in [step] if step else _likely_steps(distinct, gaps, common, shortest):
         for origin in _likely_origins(distinct, length):
             steps = np.rint((distinct - origin) / length)
-            on_time = np.abs(distinct - origin - steps * length).max() <= _LEEWAY * length
+            on_time = np.abs(distinct - origin - steps * length).max() <= LEEWAY * length
             apart = (steps[later] > steps[earlier]).all()
             if on_time and apart and (step or mostly_consecutive(steps)):
                 return _numbered(distinct, codes, unit, length, origin)

@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError
 from jaxcycles._threads import side_by_side
+from jaxcycles.data._panel import Panel
 from jaxcycles.fitting._cross_validation import cross_validate
 from jaxcycles.fitting._fit import fit_problem, randomness_for
 from jaxcycles.fitting._result import Fit, refittable
@@ -118,13 +119,19 @@ def _posed(fit: Fit, data: Panels) -> tuple[AbstractLikelihood, Problem]:
     engine, problem = refittable(fit, "compare")
     own = problem.survey.panels
     given = data if isinstance(data, Mapping) else {next(iter(own)): data}
-    if given.keys() != own.keys() or not all(
-        np.array_equal(panel.years, getattr(given[name], "years", ()))
-        and np.array_equal(panel.density, given[name].density, equal_nan=True)
-        for name, panel in own.items()
-    ):
+    if given.keys() != own.keys() or not all(_same_records(own[n], given[n]) for n in own):
         raise InputError(f"The fit of {model_name(fit.model)} is to other data than this panel.")
     return engine, problem.replace(given=fit._values).searching(thresholds={}, spare_starts=())
+
+
+def _same_records(own: Panel, given: Any) -> bool:
+    """A fit may have numbered the steps anew, so only calendar years are compared as times."""
+    if not isinstance(given, Panel):
+        return False
+    seen = [~np.isnan(panel.density).all(axis=(1, 2)) for panel in (own, given)]
+    if not np.array_equal(own.density[seen[0]], given.density[seen[1]], equal_nan=True):
+        return False
+    return not given.clock.yearly or np.array_equal(own.times[seen[0]], given.times[seen[1]])
 
 
 def _on_common_pairs(posed: list) -> list:
@@ -206,10 +213,11 @@ def _hidden_note(fits: list[Fit], measure: str, first: int | None) -> str:
 
 def _note(rates: Rates, most: int) -> str:
     years, sites = rates.survey.first_year + rates.year, len(np.unique(rates.site))
+    first, last = map(rates.survey.clock.label, (years.min(), years.max()))
     span = f" ({rates.span})" if rates.span else ""
     note = (
-        f"All models use the same {len(rates)} pairs{span}, which start in {years.min()} to "
-        f"{years.max()} at {sites} site{'s' * (sites != 1)}."
+        f"All models use the same {len(rates)} pairs{span}, which start in {first} to "
+        f"{last} at {sites} site{'s' * (sites != 1)}."
     )
     if most > len(rates):
         note += f" Left out, as a model needs more, such as an earlier year: {most - len(rates)}."

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxcycles._errors import InputError
 from jaxcycles._plottable import Plottable
+from jaxcycles.data._clock import Clock
 from jaxcycles.fitting._fit import fit
 from jaxcycles.fitting._refit import refit
 from jaxcycles.fitting._result import Fit, refittable
@@ -57,20 +58,22 @@ class CrossValidation(Plottable):
         return self.predictions.copy()
 
     def __repr__(self) -> str:
+        clock = self.fit._problem.survey.clock
+        # The fit's own R2 is of the counts themselves where they are not lognormal.
+        fitted = f"fitted R2 {self.fit.r2:.4f}, " * self.fit._problem.on_logs
         lines = [
-            f"{model_name(self.fit.model)}, leaving out each of {len(self.folds)} years "
+            f"{model_name(self.fit.model)}, leaving out each of {len(self.folds)} {clock.noun}s "
             f"({len(self.predictions)} {'pairs' if self.fit._on_rates else 'observations'}): "
-            f"predictive R2 {self.r2_pred:.4f}, fitted R2 {self.fit.r2:.4f}, "
-            f"log score {self.log_score:.3f}"
+            f"predictive R2 {self.r2_pred:.4f}, {fitted}log score {self.log_score:.3f}"
         ]
         if not self.fit._on_rates:
             lines.append("Note: predictive R2 is of log indices above zero, not of growth rates.")
         for status, folds in self.folds.groupby("status"):
             if status != "converged":
-                lines.append(f"Note: the fit is {status} without {_listing(folds.index)}.")
+                lines.append(f"Note: the fit is {status} without {_listing(folds.index, clock)}.")
         if (lacking := self.folds["press"].isna()).any():
-            years = _listing(self.folds.index[lacking])
-            lines.append(f"Note: the other years give no prediction for {years}.")
+            years = _listing(self.folds.index[lacking], clock)
+            lines.append(f"Note: the other {clock.noun}s give no prediction for {years}.")
         return "\n".join(lines)
 
 
@@ -115,12 +118,15 @@ def cross_validate(
     folds = pd.DataFrame(rows, index, ["log_score", "status", *whole.parameters])
     folds.insert(0, "pairs", np.bincount(fold))
     folds.insert(1, "press", np.bincount(fold, squares))
+    folds = problem.survey.dated(folds.drop(columns=list(whole.fixed)).reset_index())
     return CrossValidation(
         fit=whole,
-        predictions=table.assign(predicted=predicted),
-        folds=folds.drop(columns=list(whole.fixed)),
+        predictions=problem.survey.dated(table.assign(predicted=predicted)),
+        folds=folds.set_index("year"),
     )
 
 
-def _listing(years: pd.Index) -> str:
-    return ", ".join(map(str, years)) if len(years) <= 8 else f"{len(years)} of the years"
+def _listing(years: pd.Index, clock: Clock) -> str:
+    if len(years) > 8:
+        return f"{len(years)} of the {clock.noun}s"
+    return ", ".join(map(clock.label, years))

@@ -150,8 +150,9 @@ def fit_problem(
         )
     elif not found.converged:
         notes.append(engine.unfinished(problem))
+    residuals, left_out = map(problem.survey.dated, (account.residuals, account.left_out))
     return Fit(
-        **account._replace(notes=tuple(notes))._asdict(),
+        **account._replace(residuals=residuals, left_out=left_out, notes=tuple(notes))._asdict(),
         model=problem.at_sites(problem.parameters.named(found.values)),
         panel=problem.survey.panel,
         parameters=dict(zip(problem.parameters.names, found.values.tolist(), strict=True)),

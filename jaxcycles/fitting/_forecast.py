@@ -34,7 +34,7 @@ def forecast(
     key: PRNGKeyArray,
     replicates: int = _RUNS,
     peak_above: float | None = None,
-    origin: int | None = None,
+    origin: float | None = None,
     covariates: Mapping[str, Any] | None = None,
     variable: str | None = None,
     level: float = 0.95,
@@ -45,12 +45,13 @@ def forecast(
         fit: a `Bootstrap` or a `Posterior`, whose draws supply each run's parameters; or a `Fit`.
             One of growth rates is given a residual bootstrap first, and any other has its
             parameters drawn as their standard errors say.
-        years: how far ahead, in the panel's steps.
+        years: how far ahead, in the panel's steps; for a flow at irregular times, in the usual
+            intervals between censuses.
         key: the source of randomness.
         replicates: how many runs.
         peak_above: the regional density that makes a peak. The default is the model's own
             threshold, or else the mean of the regional series.
-        origin: the year to start from; by default the last with a record.
+        origin: the time to start from, in the data's unit; by default the last with a record.
         covariates: each covariate's value for each step, or one value for all. One with a fitted
             effect that is not given is drawn from the fitted years, or for a posterior is at its
             mean.
@@ -77,13 +78,15 @@ def forecast(
         origin = survey.regional(variable).last_valid_index() if exact else survey.last_year  # type: ignore[assignment]
     elif sampled:
         raise InputError("A posterior's states have seen all the data, so it takes no origin.")
+    elif not survey.clock.yearly:
+        origin = survey.step_at(origin)
     origin = check_count("origin", origin, minimum=survey.first_year)
     if origin > survey.last_year:
         raise InputError(
             f"A forecast from {origin} needs a density for {origin}, and there is none."
         )
     at = int(np.searchsorted(survey.times, origin + 1)) - 1
-    times, reported = _times(problem, at, origin, years, variable)
+    ahead, times, reported = _times(problem, at, origin, years, variable)
     future, notes = _future(problem, times, covariates or {}, (replicates, years), not sampled, rng)
     if sampled:
         values, state, more = whole._starts(replicates, rng)
@@ -95,7 +98,7 @@ def forecast(
     efforts = survey.table.query("variable == @variable")["effort"]
     logs, zeros = over_runs(
         _run,
-        problem,
+        problem.replace(process=problem.process.over(future.legs)),
         (seeds(rng, replicates), values, state, future.drawn),
         *future[1:],
         reported,
@@ -113,7 +116,7 @@ def forecast(
         draws = np.exp(logs)
     return Forecast(
         draws=draws,
-        years=origin + 1 + np.arange(years),
+        years=ahead,
         sites=sites if problem.process.order or len(sites) > 1 else (variable,),
         observed=survey.regional(variable),
         peak_above=peak_above or threshold,
@@ -142,12 +145,17 @@ def _parameters(fit: Any, runs: int, key: PRNGKeyArray, rng: Generator) -> np.nd
 
 
 def _times(problem: Problem, at: int, origin: int, years: int, variable: str) -> tuple:
-    """The censuses from `at` on, and which legs end at one that stands for a year to come."""
+    """The years to come, the censuses from `at` on, and the leg that ends at each year's own."""
     survey = problem.survey
-    now, wanted = survey.times[at], origin + 1 + np.arange(years) + survey.slot_of(variable)
-    times = (np.arange(int(np.floor(now)), origin + years + 1)[:, None] + survey.slots).ravel()
+    now, ahead = survey.times[at], origin + 1 + np.arange(years)
+    steps = np.arange(int(np.floor(now)), ahead[-1] + 1)
+    if survey.in_own_unit and survey.clock.irregular:
+        usual = np.quantile(np.diff(np.unique(survey.times // 1)), 0.5, method="lower")
+        ahead = origin + int(usual) * (ahead - origin)
+        steps = np.append(steps[0], ahead)
+    times, wanted = (steps[:, None] + survey.slots).ravel(), ahead + survey.slot_of(variable)
     times = times[(times >= now) & (times <= wanted[-1])]
-    return times, np.searchsorted(times, wanted) - 1
+    return ahead, times, np.searchsorted(times, wanted) - 1
 
 
 class _Future(NamedTuple):
@@ -167,9 +175,11 @@ def _future(
     rng: Generator,
 ) -> tuple[_Future, list[str]]:
     drivers, (runs, steps), notes = problem.drivers, shape, []
-    legs = legs_between(times, problem.survey.year_start, drivers)
-    begins, _, ends = model_times(times, problem.survey.year_start)
-    year = np.stack([begins, begins + (ends > 1)], axis=1) - begins[0]
+    legs, driving = (
+        legs_between(problem.survey, times, drivers),
+        model_times(problem.survey, times)[2],
+    )
+    year = np.unique(driving, return_inverse=True)[1].reshape(driving.shape)
     # What the data say of later years was not known at the origin.
     covariates = np.where(year[..., None, None] > 0, np.nan, legs.covariates)
     drawn = np.tile(problem.process.centres, (runs, year.max() + 1, 1))

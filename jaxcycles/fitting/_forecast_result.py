@@ -1,7 +1,7 @@
 """What `forecast` returns."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -82,10 +82,12 @@ class Forecast(Plottable):
         return table
 
     def to_xarray(self) -> "xr.DataArray":
-        """The draws, over "replicate", "year" and "site"."""
+        """The draws, over "replicate", "year" and "site"; in another unit, with their "time"."""
         import xarray as xr
 
-        coords = {"year": self.years, "site": list(self.sites)}
+        coords: dict[str, Any] = {"year": self.years, "site": list(self.sites)}
+        if not self._clock.yearly:
+            coords["time"] = ("year", self._clock.time(self.years))
         return xr.DataArray(self.draws, coords, ("replicate", "year", "site"), self.name)
 
     def __repr__(self) -> str:

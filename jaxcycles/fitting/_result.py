@@ -38,7 +38,8 @@ class Fit(Plottable):
         converged: whether the optimiser could improve the fit no further.
         unidentified: the parameters that lie on a ridge or at a limit.
         residuals: the year, site, observed and fitted value, and residual of each observation.
-            Under `Synthetic`, a row is a `statistic`, and its residual is in SDs.
+            In another unit, `year` numbers the steps, and `time` says when each is. Under
+            `Synthetic`, a row is a `statistic`, and its residual is in SDs.
         left_out: the year, site and reason of each that could not be used.
         states: where it is hidden, the true `density` at each `time`, by `site` or `variable`, in
             the model's units, with a 95% interval from `low` to `high`.

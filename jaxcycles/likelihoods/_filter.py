@@ -52,7 +52,7 @@ class AbstractFilter(AbstractGradient):
             cov[t - 1] += gains[t] @ (cov[t] - predicted_cov[t]) @ gains[t].swapaxes(-1, -2)
         reach = NORMAL_REACH * np.sqrt(np.maximum(np.diagonal(cov, axis1=-2, axis2=-1), 0.0))
         return state_table(
-            problem, problem.survey.times, *(_by_place(problem, x) for x in (mean, reach))
+            problem, problem.survey.time_of(), *(_by_place(problem, x) for x in (mean, reach))
         )
 
     def _filtered(self, problem: Problem, vector: np.ndarray) -> Filtered:

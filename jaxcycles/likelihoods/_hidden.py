@@ -145,7 +145,7 @@ def band_table(
 ) -> pd.DataFrame:
     """`Fit.states`, from the middle, lower and upper log densities by (time, place, variable)."""
     survey, process = problem.survey, problem.process
-    axes = {"time": survey.in_units(times), "site": survey.places, "variable": variables}
+    axes = {"time": times, "site": survey.places, "variable": variables}
     table = pd.MultiIndex.from_product(axes.values(), names=axes).to_frame(index=False)
     with np.errstate(over="ignore"):
         columns = dict(zip(("density", "low", "high"), logs, strict=True))

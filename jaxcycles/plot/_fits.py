@@ -154,10 +154,12 @@ def forecast(result: Forecast, ax: Axes | None = None, *, past: int = 25, log: b
     """The `past` years of regional density, then the forecast's median and interval."""
     clock, table = result._clock, result.to_pandas()
     ax = axes(ax, clock.axis, literal(result.name), size=(7.5, 3.6))
-    seen = result.observed.loc[result.years[0] - past :]
+    seen = result.observed.dropna() if clock.irregular else result.observed
+    earlier = seen.index[seen.index < result.years[0]]
+    seen = seen.iloc[max(len(earlier) - past, 0) :]
     seen = seen.set_axis(clock.time(seen.index))
     ax.plot(seen.index, seen.where(seen > 0) if log else seen, ".-", color=INK, label="observed")
-    origin = clock.time(result.years[0] - 1).item()
+    origin = clock.time(earlier[-1]).item() if len(earlier) else None
     fan = table[["median", "low", "high"]]
     if seen.get(origin, 0) > 0:
         fan = pd.concat([pd.DataFrame(seen[origin], [origin], fan.columns), fan])

@@ -62,5 +62,5 @@ def _observations(result: Fit, line: dict[str, Any]) -> tuple[pd.Series, float]:
     logs = np.asarray(problem.log_scales(problem.parameters.named(result._values)))[:, column]
     logs = np.broadcast_to(logs, sites.shape)[sites]
     index = survey.densities()[:, sites, column] / np.exp(logs - logs.mean())
-    times = np.repeat(survey.time_of(slice(None)), sites.sum())
+    times = np.repeat(survey.time_of(), sites.sum())
     return pd.Series(index.ravel(), times).dropna(), float(np.exp(logs.mean()))

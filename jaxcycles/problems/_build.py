@@ -73,15 +73,13 @@ def build(model: AbstractModel, data: Panels, options: Options) -> Problem:
             f"covariates adds an effect to the growth of one population. For {process.name}, make "
             f'"{drivers.names[0]}" a keyword-only argument of the equation, or leave it out.'
         )
-    legs = legs_between(survey.times, survey.year_start, drivers)
-    crosses_year_end = bool(np.round(survey.slots - survey.year_start, 9).all())
+    legs = legs_between(survey, survey.times, drivers)
     process = dataclasses.replace(
-        process,
+        process.over(legs),
         effects=tuple(f"effect_{name}" for name in drivers.names[: drivers.effects]),
         by_site=tuple(
             name for name in listed(options.by_site) if name in dict(process.sources).values()
         ),
-        parts=process.within_year * (1 + crosses_year_end),
     )
     problem = Problem(
         process=process,
@@ -231,19 +229,20 @@ def _with_scales_settled(problem: Problem, options: Options) -> Problem:
 def _notes(problem: Problem, options: Options) -> list[str]:
     """How the data are tied to the model, one sentence each."""
     survey: Survey = problem.survey
-    process, notes = problem.process, [survey.clock.note] if survey.clock.note else []
+    process, clock = problem.process, survey.clock
+    unit = f"The model's time is in {clock.unit}s, and its rates are per {clock.unit}."
+    notes = [] if clock.yearly else [unit if survey.in_own_unit else clock.note]
     if problem.first_kind == "observed":
         return notes
     if not process.order:
         hidden = [name for name in process.species if name not in survey.panels]
         seen = ", ".join(f"{name} ({panel.name})" for name, panel in survey.panels.items())
-        when = (
-            f", at {', '.join(f'{time:.3g}' for time in survey.slots)} of each {survey.clock.noun}"
-        )
+        when = f", at {', '.join(f'{time:.3g}' for time in survey.slots)} of each {clock.unit}"
+        by_season = process.within_year and (clock.yearly or survey.slots.any())
         notes.append(
-            f"Observed: {seen}{when * process.within_year}."
+            f"Observed: {seen}{when if by_season else ''}."
             + f" Not observed: {', '.join(hidden)}." * bool(hidden)
-            + f" The start is at {survey.clock.label_time(survey.time_of(0))}."
+            + f" The start is at {clock.label_time(survey.time_of(0))}."
             * (problem.first_kind == "estimated")
         )
     every_season = options.purpose == "infer" and not options.simulated and process.order

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.data._clock import Clock
 from jaxcycles.data._panel import Panel
+from jaxcycles.data._steps import on_one_clock
 
 Panels = Panel | Mapping[str, Panel]
 Regions = Mapping[str, str] | str | None
@@ -41,6 +42,7 @@ class Survey:
         census: the season that stands for the year, where only that is used.
         slots: when in the year there is a census.
         times: the time of each census, in the panel's steps. One that was missed is here too.
+        in_own_unit: whether the model runs in the unit of `clock`, and not in its steps.
         year_start: the time of year at which the model's own clock reads zero.
         places, place: the populations, and which of them each site observes.
         table: the variable, year, site, season, time, value and effort of each observation.
@@ -52,6 +54,7 @@ class Survey:
     census: str | None
     slots: np.ndarray
     times: np.ndarray
+    in_own_unit: bool
     year_start: float
     sites: tuple[str, ...]
     places: tuple[str, ...]
@@ -77,14 +80,23 @@ class Survey:
         """The year after which forecasts begin."""
         return max(int(panel.years[-1]) for panel in self.panels.values())
 
-    def time_of(self, at: Any) -> Any:
-        """The time of a census in the data's own unit."""
+    def time_of(self, at: Any = slice(None)) -> Any:
+        """The time of a census, or of each, in the data's own unit."""
         return self.in_units(self.times[at])
 
     def in_units(self, times: Any) -> Any:
         """Times in steps, as the data have them."""
         steps, within = np.divmod(times, 1)
-        return self.clock.time(steps.astype(int)) + self.clock.step * within
+        return self.clock.time(steps.astype(int)) + min(self.clock.step, 1) * within
+
+    def step_at(self, time: float) -> int:
+        """The last step that begins at this time or before it."""
+        steps = np.arange(self.first_year, self.last_year + 1)
+        times = self.clock.time(steps)
+        if not (isinstance(time, numbers.Real) and times[0] <= time <= times[-1]):
+            first, last = self.clock.label(steps[0]), self.clock.label(steps[-1])
+            raise InputError(f"The data run from {first} to {last}, and do not hold {time!r}.")
+        return int(steps[times <= time][-1])
 
     def slot_of(self, variable: str) -> float:
         """The time of year that stands for the year in a quantity's forecast."""
@@ -98,13 +110,10 @@ class Survey:
         return pd.Series(panel.regional(census if census in panel.seasons else None), panel.years)
 
     def dated(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table of steps, with their times too if those are not the years themselves."""
-        if self.clock.yearly:
+        """A table whose "year" only numbers the steps gets their "time" in the data's unit."""
+        if self.clock.yearly or "year" not in table:
             return table
-        times = {self.clock.unit: self.clock.time(table["year"].to_numpy())}
-        return table.assign(
-            **times, **({"time": times[self.clock.unit]} if "time" in table else {})
-        )
+        return table.assign(time=self.in_units(table.get("time", table["year"]).to_numpy()))
 
     def densities(self) -> np.ndarray:
         """The index by (census, site, quantity), with its zeros, and NaN where there is none."""
@@ -165,8 +174,6 @@ def by_quantity(data: Panels, known: Sequence[str], owner: str) -> dict[str, Pan
             raise unknown_name("variable", name, known, f"of {owner}")
         if not (panel.abundance > 0).any():
             raise InputError(f"The panel for {name} has no value above zero.")
-    if len({(panel.clock.unit, panel.clock.step) for panel in given.values()}) > 1:
-        raise InputError("The panels differ in their steps of time. Read them with one time_unit.")
     return {name: given[name] for name in known if name in given}
 
 
@@ -189,7 +196,11 @@ def lay_out(
         isinstance(year_start, numbers.Real) and 0 <= year_start < 1
     ):
         raise InputError(f"year_start is a fraction of the year, 0 to below 1, not {year_start!r}.")
+    panels = on_one_clock(panels, exactly=within_year)
     first = next(iter(panels.values()))
+    clock = first.clock
+    if not within_year and clock.irregular and (clock.step < 1 or clock.visits):
+        clock.require_regular()  # Such a grid is no step that anyone wrote a map for.
     slots = sorted({time for panel in panels.values() for time in panel.season_times})
     seasons: list[int | None] = [None] * len(panels)
     if not within_year:
@@ -209,6 +220,8 @@ def lay_out(
     times = (np.arange(min(ends), max(ends) + 1)[:, None] + slots).ravel()
     if trim:
         times = times[(times >= table["time"].min()) & (times <= table["time"].max())]
+    if within_year and clock.irregular:
+        times = np.unique(table["time"])
     alone = all(len(panel.sites) == 1 for panel in panels.values())
     sites = first.sites if alone else tuple({s: 0 for x in panels.values() for s in x.sites})
     place, places = pd.factorize(np.asarray(_regions(sites, regions)))
@@ -222,6 +235,7 @@ def lay_out(
         census=census,
         slots=np.array(slots),
         times=times,
+        in_own_unit=within_year and not clock.yearly,
         year_start=float(year_start or 0.0),
         sites=sites,
         places=tuple(map(str, places)),

@@ -14,6 +14,8 @@ from jaxcycles.problems._process import Leg
 Covariates = str | Sequence[str] | Mapping[str, int] | None
 """Names in `panel.covariates`, or a mapping from each to the years after a step's first year."""
 
+_MOST_UNITS = 10_000_000
+
 
 @dataclass(frozen=True, eq=False)
 class Drivers:
@@ -71,16 +73,26 @@ def collect_drivers(survey: Survey, covariates: Covariates, own: Sequence[str]) 
     return Drivers(offsets, len(offsets) - len(own), int(years[0]), values)
 
 
-def model_times(times: np.ndarray, year_start: float) -> tuple[np.ndarray, ...]:
-    """For each leg between `times`: its year, and its start and end in the model's own year."""
-    years, t0 = np.divmod(np.round(times[:-1] - year_start, 9), 1)
-    return years.astype(int), t0.round(9), (t0 + np.diff(times)).round(9)
+def model_times(survey: Survey, times: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each leg between `times`: its start and end in the model's own year, and the two steps
+    whose covariates drive it before that year's end and after."""
+    moments = survey.in_units(times) if survey.in_own_unit else times
+    years, t0 = np.divmod(np.round(moments[:-1] - survey.year_start, 9), 1)
+    t1 = (t0 + np.diff(moments)).round(9)
+    steps = [times[:-1] // 1] * 2 if survey.in_own_unit else [years, years + (t1 > 1)]
+    return t0.round(9), t1, np.stack(steps, axis=1).astype(int)
 
 
-def legs_between(times: np.ndarray, year_start: float, drivers: Drivers) -> Leg:
+def legs_between(survey: Survey, times: np.ndarray, drivers: Drivers) -> Leg:
     """The legs between censuses, with NaN for a covariate that has no value."""
-    years, t0, t1 = model_times(times, year_start)
-    return Leg(t0, t1, drivers.at(np.stack([years, years + (t1 > 1)], axis=1)))
+    t0, t1, steps = model_times(survey, times)
+    if len(t1) * t1.max(initial=0) > _MOST_UNITS:
+        unit = survey.clock.unit
+        raise InputError(
+            f"A flow is solved one {unit} at a time, and {len(t1):,} intervals of up to "
+            f"{t1.max():,.0f} {unit}s pass the limit of {_MOST_UNITS:,}. Use a longer unit of time."
+        )
+    return Leg(t0, t1, drivers.at(steps))
 
 
 def _by_year_and_site(panel: Panel, name: str, census: str | None) -> np.ndarray:

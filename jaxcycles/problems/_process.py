@@ -1,11 +1,12 @@
 """The dynamics at each place, from one census to the next, for any values of the parameters."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxcycles.models._advance import advance, start_variables, state_from, with_covariates
@@ -19,9 +20,9 @@ REGIONAL_IN_PHASE = {"I": (0.0, 0.0), "L": (0.0, math.inf), "P": (math.inf, 0.0)
 
 
 class Leg(NamedTuple):
-    """From one census to the next. `t1` passes 1 if the model's year ends on the way.
+    """From one census to the next. `t1` passes 1 if the model's year ends on the way, once or more.
 
-    `covariates` has the axes (the year of `t0` and the next, places, covariates).
+    `covariates` has the axes (the year of `t0` and the rest, places, covariates).
     """
 
     t0: Any
@@ -104,6 +105,10 @@ class Process:
         """Whether each panel observes a variable itself, and not a function of the state."""
         return set(self.observed) <= set(self.variables)
 
+    def over(self, legs: Leg) -> "Process":
+        """With as many `parts` as the longest of these legs needs."""
+        return replace(self, parts=self.within_year * math.ceil(np.max(legs.t1, initial=1)))
+
     def model_at(self, values: Values, place: Any = None, covariates: Any = None) -> Any:
         """The model at one place in one year, or with no `place` the typical one."""
         if place is not None:
@@ -179,10 +184,11 @@ class Process:
                 t0, t1, covariates, key = given
                 return advance(self.model_at(values, place, covariates), state, t0, t1, key), None
 
-            t0 = jnp.stack([leg.t0, 0.0])[: self.parts]
-            t1 = jnp.stack([jnp.minimum(leg.t1, 1.0), jnp.maximum(leg.t1 - 1, 0.0)])[: self.parts]
+            years = np.arange(self.parts)
+            t0, t1 = (jnp.clip(t - years, 0.0, 1.0) for t in (leg.t0, leg.t1))
+            each = covariates[: self.parts] if self.parts <= 2 else covariates[np.sign(years)]
             keys = None if key is None else jax.random.split(key, self.parts)
-            state = jax.lax.scan(part, state, (t0, t1, covariates[: self.parts], keys))[0]
+            state = jax.lax.scan(part, state, (t0, t1, each, keys))[0]
         if self.effects:
             state = state.at[0].add(self._effect(values, covariates[0]))
         if shock_key is not None:

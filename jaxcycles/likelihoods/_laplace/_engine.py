@@ -109,7 +109,7 @@ class Laplace(AbstractGradient):
             )
         shape = (len(logs), problem.places, -1)
         reach = NORMAL_REACH * np.sqrt(variances).reshape(shape)
-        states = state_table(problem, problem.survey.times, logs.reshape(shape), reach)
+        states = state_table(problem, problem.survey.time_of(), logs.reshape(shape), reach)
         return self.summarise(
             problem, found, method, *notes, states=states, log_likelihood_error=float(error)
         )

@@ -158,7 +158,9 @@ class ParticleFilter(AbstractSimulated):
             log_likelihood=float(terms.sum()),
             log_likelihood_error=error,
             terms=pd.DataFrame({"time": problem.survey.time_of(seen)} | table),
-            states=band_table(problem, problem.survey.times, tracked(problem), *smoothed(passes)),
+            states=band_table(
+                problem, problem.survey.time_of(), tracked(problem), *smoothed(passes)
+            ),
         )
 
     def predict(

@@ -206,9 +206,9 @@ def _doubts(shooting: Shooting, found: Solution, covariance: np.ndarray) -> list
 def _path(shooting: Shooting, found: Solution, covariance: np.ndarray) -> pd.DataFrame:
     """The states at the censuses and between them, with intervals by the delta method."""
     problem, logs, slopes = shooting.problem, found.fitted, _slopes(shooting, found)
-    times, spans = problem.survey.times, np.diff(problem.survey.times)
+    times, spans = problem.survey.time_of(), problem.legs.t1 - problem.legs.t0
     if problem.process.within_year:
-        parts = np.ceil(spans * _STATES_PER_YEAR - 1e-9).astype(int)
+        parts = np.ceil(np.minimum(spans, 1) * _STATES_PER_YEAR - 1e-9).astype(int)
         origin = np.repeat(np.arange(len(spans)), parts)
         elapsed = np.concatenate([np.arange(1, n + 1) / n for n in parts]) * spans[origin]
         legs = problem.legs.at(origin)
