@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from jaxcycles.data._panel import Panel
 from jaxcycles.data._reader import _axes, _values, _zeros
+from jaxcycles.data._reader import _vocabulary as vocabulary
 from jaxcycles.data._reader._duplicates import duplicate_error
 from jaxcycles.data._reader._filters import names_group
 from jaxcycles.data._reader._layout import Layout
@@ -15,6 +17,7 @@ from jaxcycles.data._reader._messages import Notes, check_size, option, quoted
 from jaxcycles.data._reader._numbers import Numbers
 from jaxcycles.data._reader._options import each_name
 from jaxcycles.data._reader._pace import When, place_in_time
+from jaxcycles.data._reader._vocabulary import mentions
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,10 @@ class _Cube:
 
     def count(self, records: np.ndarray) -> np.ndarray:
         return np.bincount(self.cell[records], minlength=math.prod(self.shape)).reshape(self.shape)
+
+    def holds(self, records: np.ndarray) -> np.ndarray:
+        """Whether each value's census has any of these records."""
+        return np.isin(self.cell, self.cell[records])
 
     def combine(self, values: np.ndarray, how: str | None, records: np.ndarray) -> np.ndarray:
         """The "sum", or else the mean, of the records of each census; NaN where there are none."""
@@ -57,6 +64,8 @@ def assemble(layout: Layout, numbers: Numbers, notes: Notes) -> Panel:
     how = "sum" if options.count_rows else options.duplicates
     if not options.count_rows:
         _check_duplicates(layout, cube, own, sites.labels, when, notes)
+    if options.fills_zeros and options.duplicates and not options.count_rows and others.any():
+        own = own | _zeros.empty_visits(layout, own, others, notes) & cube.holds(own)
     values = cube.combine(abundance, how, own)
     zeros = np.zeros(shape, bool)
     if options.fills_zeros:
@@ -120,10 +129,12 @@ def _effort(
     options = layout.options
     first_of_visit = np.ones(own.shape, bool)
     if options.count_rows or others.any():
-        visit = layout.table.groups([*layout.census_columns, *layout.date_parts, *layout.effort])
         rows = np.flatnonzero((own | others).any(axis=1))
+        efforts = pd.DataFrame(effort[rows]).assign(visit=layout.visits[rows])
         first_of_visit[:] = False
-        first_of_visit[rows[np.unique(visit[rows], return_index=True)[1]]] = True
+        first_of_visit[rows := rows[~efforts.duplicated().to_numpy()]] = True
+        if options.count_rows:
+            _say_how_effort_adds_up(layout, cube, rows, notes)
     how = "sum" if options.count_rows else options.duplicates
     combined = cube.combine(effort, how, (own | others) & first_of_visit)
     if not options.count_rows:
@@ -134,6 +145,24 @@ def _effort(
             f"effort, or leave out {option('effort')}."
         )
     return combined
+
+
+def _say_how_effort_adds_up(layout: Layout, cube: _Cube, rows: np.ndarray, notes: Notes) -> None:
+    """`rows` are those of a log whose efforts are added."""
+    table = layout.table
+    name = table.name(layout.effort[0])
+    if (again := pd.Index(layout.visits[rows]).duplicated()).any():
+        places = table.places(np.isin(np.arange(len(table)), rows[again]))
+        notes.warn(
+            f"{quoted(name)} changes within one visit to a site, and its values were added up: "
+            f"{places}."
+        )
+    elif not pd.Index(cube.cell[rows, 0]).is_unique:
+        may_be_total = mentions(name, vocabulary.EFFORT_OVER_TIME)
+        (notes.warn if may_be_total else notes.add)(
+            f"A census's effort is the sum of {quoted(name)} over its dates that have a row."
+            + " If each row has the total of its census, divide that by its dates." * may_be_total
+        )
 
 
 def _check_duplicates(

@@ -27,6 +27,7 @@ def dates_from_parts(
         ([*month, *day] if len(month) == len(day) == 1 else [], _of_month),
         ((guess.called(vocabulary.DAY_OF_YEAR) or day * (not month))[:1], _of_year),
         (guess.called(vocabulary.WEEK)[:1], _of_week),
+        (guess.called(vocabulary.WEEK)[:1], _of_epidemiological_week),
     ]
     for columns, make in forms:
         if not columns:
@@ -59,3 +60,12 @@ def _of_year(year: int, day: str) -> datetime.date:
 def _of_week(year: int, week: str) -> datetime.date:
     """The Thursday of an ISO week, which always lies in the week's own year."""
     return datetime.date.fromisocalendar(year, int(float(week)), 4)
+
+
+def _of_epidemiological_week(year: int, week: str) -> datetime.date:
+    """The Wednesday of a week that begins on Sunday. Other years than ISO's have 53 of these."""
+    first = datetime.date(year, 1, 1)
+    date = first + datetime.timedelta((2 - first.weekday()) % 7, weeks=int(float(week)) - 1)
+    if date.year != year:
+        raise ValueError(week)
+    return date

@@ -1,11 +1,14 @@
 """Readings that are possible, and yet may not be what the file means."""
 
 import numpy as np
+import pandas as pd
 
+from jaxcycles._errors import InputError
 from jaxcycles.data._panel import Panel
 from jaxcycles.data._reader import _vocabulary as vocabulary
 from jaxcycles.data._reader._layout import Layout
 from jaxcycles.data._reader._messages import Notes, listed, option, quoted, several_species
+from jaxcycles.data._reader._times import LONGEST_CENSUS, read_times
 from jaxcycles.data._reader._values import SAY_LOGGED
 from jaxcycles.data._reader._vocabulary import fold, is_called, mentions
 
@@ -26,6 +29,7 @@ def check(layout: Layout, panel: Panel, notes: Notes) -> None:
     _check_units(layout, panel, notes)
     _check_scales(panel, notes)
     _check_seasons(layout, panel, notes)
+    _check_dates(layout, panel, notes)
     options = layout.options
     if layout.wide == "sites" and options.wide is None and not layout.picked:
         labels = layout.labels
@@ -91,6 +95,27 @@ def _check_seasons(layout: Layout, panel: Panel, notes: Notes) -> None:
         tell(
             f"The year has {len(panel.seasons)} seasons, of which one stands for it. To follow the "
             f"series from {unit} to {unit}, pass {option('time_unit', unit)}."
+        )
+
+
+def _check_dates(layout: Layout, panel: Panel, notes: Notes) -> None:
+    """In a log no duplicate shows that the year alone merges several censuses."""
+    options = layout.options
+    if not options.count_rows or options.time or layout.continuous or len(panel.seasons) > 1:
+        return
+    if (column := layout.spare_dates) is None:
+        return
+    try:
+        dates = read_times(layout.table, column, options, Notes())
+    except InputError:
+        apart = True
+    else:
+        by_year = pd.Series(dates.fraction).groupby(dates.year)
+        apart = (by_year.max() - by_year.min() > LONGEST_CENSUS).any()
+    if apart:
+        notes.warn(
+            "All the captures of a year were added up, whatever their dates. To keep its censuses "
+            f"apart, pass {option('time', layout.table.name(column))}."
         )
 
 

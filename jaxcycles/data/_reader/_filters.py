@@ -83,7 +83,8 @@ def _one_letter_apart(text: str, other: str) -> bool:
 
 def names_group(table: Table, name: str, options: Options) -> bool:
     """Whether a column says what kind of animal a row is about."""
-    return name == options.species or mentions(table.name(table.find(name)), vocabulary.GROUP)
+    kinds = vocabulary.GROUP | vocabulary.RECAPTURE
+    return name == options.species or mentions(table.name(table.find(name)), kinds)
 
 
 def split(table: Table, options: Options) -> tuple[Filters, Filters]:

@@ -1,5 +1,6 @@
 """The role of every column."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -69,6 +70,30 @@ class Layout:
         parts = self.date_parts if self.continuous else []
         columns = (self.time, *parts, self.season, self.region, *self.site)
         return [column for column in columns if column is not None]
+
+    @cached_property
+    def spare_dates(self) -> int | None:
+        """A column of dates beside the years that are the time."""
+        table = self.table
+        for column, name in enumerate(table.names if self.dates is None else []):
+            if column not in self.census_columns and is_called(name, vocabulary.DATE):
+                dated = [bool(vocabulary.DATE_LIKE.fullmatch(x)) for x in table.sample(column)]
+                if 2 * sum(dated) > len(dated):
+                    return column
+        return None
+
+    @cached_property
+    def visits(self) -> np.ndarray:
+        """A number for each row, the same for those of one site and day, whatever the hour."""
+        columns, days = [*self.census_columns, *self.date_parts], np.zeros(len(self.table))
+        if self.time is not None and self.times.dated and self.options.unit[0] != "hour":
+            columns.remove(self.time)
+            days = np.floor(self.times.at)
+        elif self.spare_dates is not None:
+            codes, texts = self.table.distinct(self.spare_dates)
+            days = pd.factorize(np.array([re.split("[ T]", x)[0] for x in texts]))[0][codes]
+        codes, distinct = pd.factorize(days)
+        return pd.factorize(self.table.groups(columns) * len(distinct) + codes)[0]
 
     def spread(self, codes: np.ndarray, axis: str) -> np.ndarray:
         """An axis's values, shaped to broadcast to (rows, abundance columns)."""

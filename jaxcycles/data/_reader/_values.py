@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from jaxcycles._errors import InputError
 from jaxcycles.data._reader import _vocabulary as vocabulary
@@ -168,6 +169,10 @@ def _with_effort(
     """The abundances and their efforts. Nothing caught with no effort is missing, not zero."""
     table, columns = layout.table, layout.effort
     effort = np.column_stack([numbers.read(table, column) for column in columns])
+    if layout.options.count_rows and np.isnan(effort).any():
+        # A log may give the effort only once for each visit.
+        given = pd.DataFrame(effort).groupby(layout.visits).transform("first").to_numpy()
+        effort = np.where(np.isnan(effort), given, effort)
     effort = np.broadcast_to(effort, abundance.shape)
     if (bad := effort < 0).any():
         row, column = _first(table, columns, bad)

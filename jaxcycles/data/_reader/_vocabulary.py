@@ -37,6 +37,7 @@ ABUNDANCE = _set(
     "captures caught catch individuals individualcount organismquantity"
 )
 EFFORT = _set("effort trapnights trapnight trapdays traps ntraps nights tn")
+EFFORT_OVER_TIME = EFFORT - {"effort", "traps", "ntraps"} | {"days"}
 ROW_NUMBER = _set("id row rownames index unnamed record")
 GROUP = _set(
     "species sp spp taxon sex age stage espece art variable speciesid taxonid scientific "
@@ -46,6 +47,7 @@ SPECIES = _set(
     "species sp spp taxon espece art laji speciesid taxonid scientific scientificname vernacular "
     "common commonname"
 )
+RECAPTURE = _set("recapture recaptured recap retrap")
 # What is measured on an animal, and what is measured beside a count.
 TRAIT = _set("mass weight wgt wt length hindfoot hfl tag ring age sex")
 BESIDE = TRAIT | _set(

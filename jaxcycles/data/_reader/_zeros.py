@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from jaxcycles._errors import InputError
 from jaxcycles.data._reader._filters import Filters, matching_rows
@@ -38,6 +39,22 @@ def implied(
     if zeros.any():
         notes.add(f"Censuses without a record count as zeros {rule}: {zeros.sum()} of them.")
     return zeros
+
+
+def empty_visits(layout: Layout, own: np.ndarray, others: np.ndarray, notes: Notes) -> np.ndarray:
+    """One row of each visit that found only other species: a zero in a mean, and effort spent."""
+    visits, wanted = layout.visits, layout.wanted
+    averaged = layout.options.duplicates == "mean"
+    if (averaged or layout.effort) and not pd.Index(visits[own.any(axis=1)]).is_unique:
+        notes.warn(
+            "No date tells the records of a visit apart, so samples with only other species are "
+            f"not in its {'mean' if averaged else 'effort'}. If a column names the samples, add it "
+            f"to {option('site')}."
+        )
+    rows = np.flatnonzero(others.any(axis=1) & ~np.isin(visits, visits[wanted]))
+    first = np.zeros(len(visits), bool)
+    first[rows[np.unique(visits[rows], return_index=True)[1]]] = True
+    return others & first[:, None]
 
 
 def _between_ends(seen: np.ndarray) -> np.ndarray:
