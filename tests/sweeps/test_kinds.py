@@ -71,3 +71,36 @@ def test_a_flow_with_no_seasons_has_a_limit_cycle_only_if_it_has_one_frequency()
 
     result = kinds(Rings(), [[2, 1, 2, 1]], 200, second=[-1, 1, -1], seasons=[0, 0, 0.5])
     assert result["kind"].values.ravel().tolist() == ["limit cycle", *["quasi-periodic"] * 2]
+
+
+class Turning(models.AbstractDensityModel):
+    """A circle in logs, locked to a `turn` of whole years with the exponent -`hold`."""
+
+    variables = ("a", "b")
+    turn: models.Scalar = models.parameter(20.0)
+    hold: models.Scalar = models.parameter(0.0)
+
+    def step(self, z, key=None):
+        angle = jnp.arctan2(z[1], z[0])
+        angle += (2 * jnp.pi - self.hold * jnp.sin(self.turn * angle)) / self.turn
+        return jnp.array([jnp.cos(angle), jnp.sin(angle)])
+
+
+def test_a_long_cycle_may_attract_only_weakly():
+    result = kinds(Turning(), [[2, 1]], 3000, turn=[62, 62, 20 * 2**0.5], hold=[0.004, 0.1, 0])
+    assert result["kind"].values.ravel().tolist() == ["long cycle", "long cycle", "quasi-periodic"]
+
+
+class Ring(models.AbstractFlow):
+    variables = ("a", "b")
+    turn: models.Scalar = models.parameter(1.0)
+
+    def derivative(self, t, densities):
+        z = jnp.log(densities)
+        turning = 2 * jnp.pi / self.turn * jnp.array([-z[1], z[0]])
+        return densities * ((1 - z @ z) * z + turning)
+
+
+def test_a_limit_cycle_is_one_though_it_lasts_whole_years():
+    result = kinds(Ring(), [[2, 1]], 200, turn=[1, 4, 0.8, 20, 2**0.5])
+    assert set(result["kind"].values.ravel()) == {"limit cycle"}
