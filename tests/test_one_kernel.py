@@ -9,6 +9,7 @@ import pytest
 from jaxcycles import _one_kernel
 
 
+@pytest.mark.slow
 def test_no_function_aborts_the_interpreter():
     script = Path(__file__).with_name("one_kernel_cases.py")
     run = subprocess.run([sys.executable, script], capture_output=True, text=True, check=False)

@@ -129,6 +129,7 @@ def test_bad_options_are_named(pelts, options, message):
         jc.infer(LotkaVolterra(), pelts, key=KEY, **options)
 
 
+@pytest.mark.slow
 def test_the_command_hands_its_options_to_the_flow(cli, field_data):
     command = ["infer", field_data / "hudson_bay_lynx_hare.csv", "--model", "lotka-volterra"]
     command += ["--observe", "prey=Hare", "--observe", "predator=Lynx", "--process-error"]

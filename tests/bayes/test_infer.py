@@ -36,6 +36,7 @@ def lecture_series():
 
 
 # Means and SDs by importance sampling, with the year effects integrated out.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("means", "sds"),
     [
@@ -71,6 +72,7 @@ def test_overcompensation_is_hassells_beta_above_one(with_years):
         with_years.probability_of_overcompensation(phase="L")
 
 
+@pytest.mark.slow
 def test_a_forecast_has_the_moments_of_the_map(with_years, chize):
     forecast = with_years.forecast(2, key=KEY)
     assert list(forecast.years) == [2011, 2012] and np.isfinite(forecast.draws).all()

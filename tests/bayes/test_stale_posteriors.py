@@ -64,6 +64,7 @@ except OSError as error:
 """
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_posterior_and_the_older_file(tmp_path):
     (path := tmp_path / "p.nc").write_text("older")
     printed = subprocess.check_output([sys.executable, "-c", FULL_DISK, SAVED, path], text=True)

@@ -13,6 +13,7 @@ from jaxcycles.models import AR2, Gompertz, Hassell
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_a_log_linear_map_has_the_exact_posterior():
     """Its log densities are jointly normal, so the posterior of the two noise levels is a grid."""
     rng, years = np.random.default_rng(0), 30

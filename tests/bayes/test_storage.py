@@ -54,6 +54,7 @@ def test_the_log_likelihood_saved_and_recomputed_is_scipys(saved):
     np.testing.assert_allclose(again.to_xarray()["log_likelihood"]["abundance"], reference)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_round_trip_loses_nothing_and_arviz_reads_it(saved, tmp_path):
     saved.save(tmp_path / "again.nc", key=KEY)

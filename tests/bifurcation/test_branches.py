@@ -92,6 +92,7 @@ class Dipping(AbstractMap):
         return (-2 + jnp.tanh((self.p - 0.4321) ** 2 - self.width**2)) * jnp.log(n) * (1 + n) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [0.02, 0.002, 0.0005])
 def test_two_period_doublings_within_one_step(width):
     (orbit,) = jc.find_cycles(Dipping(width=width), 1, starts=[1.0])
@@ -173,6 +174,7 @@ class Patches(AbstractDensityModel):
         return jnp.log((1 - self.d) * grown + self.d * (grown.sum() - grown) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("d", "vary", "points"),
     [
@@ -200,10 +202,12 @@ class Twins(AbstractDensityModel):
         return jnp.concatenate([self.a * state[:2] + self.b * state[2:], state[:2]])
 
 
+@pytest.mark.slow
 def test_two_complex_pairs_that_cross_together():
     assert found(annual(Twins(), b=(-1.4, -0.6)), "b") == exactly(("neimark-sacker", -1))
 
 
+@pytest.mark.slow
 def test_a_boundary_of_repeated_multipliers_is_mapped():
     result = jc.bifurcate(Twins(), {"a": (-1.2, 0), "b": (0, 0.7)}, periods=1, starts=8)
     a, b = np.random.default_rng(0).uniform([-1.2, 0], [0, 0.7], (500, 2)).T
@@ -211,6 +215,7 @@ def test_a_boundary_of_repeated_multipliers_is_mapped():
     np.testing.assert_array_equal(result.stable(1, a=a, b=b)[clear], (1 + a > b)[clear])
 
 
+@pytest.mark.slow
 def test_a_neutral_centre_has_no_bifurcations():
     (orbit,) = jc.find_cycles(models.LotkaVolterra(), 1, starts=[1.1, 0.9])
     branch = jc.follow(orbit, {"a": (0.5, 2)})

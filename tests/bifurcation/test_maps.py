@@ -77,6 +77,7 @@ class Cusp(AbstractMap):
         return 0.1 * (self.p + self.q * jnp.log(n) - jnp.log(n) ** 3)
 
 
+@pytest.mark.slow
 def test_a_fold_curve_passes_through_its_cusp():
     result = jc.bifurcate(Cusp(), {"p": (-1, 1.1), "q": (-1, 1.5)}, periods=1)
     (curve,) = result.curves

@@ -56,6 +56,7 @@ class Brood(AbstractFlow):
         return [adults, jnp.where(t == 0.8, 0.0, young + self.litter * adults)]
 
 
+@pytest.mark.slow
 def test_derivatives_through_pulses_and_an_empty_stage_are_those_of_the_step():
     point = np.array([-0.3, -2.0, 0.2, 6.0])
     (jet,) = YearMap(Brood(), ("date", "litter"))(point[None, :2], point[2:])

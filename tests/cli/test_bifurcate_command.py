@@ -15,6 +15,7 @@ def test_one_parameter(cli):
     assert [branch["closed"] for branch in result["branches"]] == [True]
 
 
+@pytest.mark.slow
 def test_two_parameters(cli, tmp_path):
     ranges = ["--vary", "r=1:4", "--vary", "beta=3:6", "--period", 1]
     files = ["--out", tmp_path / "curves.csv", "--plot", tmp_path / "map.png"]
@@ -26,6 +27,7 @@ def test_two_parameters(cli, tmp_path):
     assert (tmp_path / "map.png").stat().st_size > 1000
 
 
+@pytest.mark.slow
 def test_the_table_and_the_warning_of_a_stall(cli):
     assert "2.52647" in cli("bifurcate", "ricker", "--vary", "r=1:3").out
     short = cli("bifurcate", "ricker", "--vary", "r=1:3", "--period", 1, "--max-steps", 2)

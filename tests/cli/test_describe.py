@@ -33,6 +33,7 @@ def test_a_name_that_the_terminal_cannot_spell(cli, monkeypatch):
     assert rb"\u01" in terminal.buffer.getvalue()
 
 
+@pytest.mark.slow
 def test_a_field_file(cli, field_data):
     path = field_data / "PGR_Abondance_both_OK.txt"
     outcome = cli(

@@ -19,6 +19,7 @@ def test_lynx(cli):
     assert (found["n"], found["interval_method"], found["r2_pred"]) == (112, "wald", None)
 
 
+@pytest.mark.slow
 def test_phases_with_every_extra(cli, field_data):
     command = "fit chize --model IP=mss,L=ricker --peak-above 5 --bootstrap 99 --resample years"
     found = cli(*command.split(), "--cv", "--profile", "--forecast", 2, "--json").json

@@ -179,6 +179,7 @@ def endless(model, key):
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_kernel_that_would_never_end(tmp_path):
     (tmp_path / "m.py").write_text(ENDLESS)
     arguments = ("sweep", "ricker", "--vary", "r=1,2", "--measure", f"{tmp_path}/m.py:endless")

@@ -110,6 +110,7 @@ class Measles(AbstractFlow):
         return [45.625 * e - 73.02 * i, new - 45.645 * e, 0.02 - new - 0.02 * s]
 
 
+@pytest.mark.slow
 def test_a_stiff_flows_exponents_sum_to_its_mean_trace():
     # By Liouville's formula. The mean of beta I is 0.02 (1 / S - 1), and S is near 0.059.
     measure = jc.Lyapunov(100, burn_in=200, exponents=3, start=[1e-4, 0.0, 0.06])

@@ -228,6 +228,7 @@ def test_a_scale_is_estimated_only_if_no_parameter_can_take_its_place(simulated,
     assert np.array(problem.parameters.names)[scales].tolist() == estimated
 
 
+@pytest.mark.slow
 def test_forecast_continues_the_trajectory(fit):
     ahead = jc.forecast(fit, 3, key=jax.random.key(0), replicates=250)
     expected = lotka_volterra(list(HARE_LYNX.values()), np.arange(24.0))[21:, 0]

@@ -301,6 +301,7 @@ def test_data_without_noise_are_fitted_exactly():
     assert list(fit.parameters.values()) == approx([2.8, 100, 0], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_large_panel_recovers_phases_and_year_effects():
     maps = {"IP": Ricker(2.0, 6.0, sigma=0.3), "L": Gompertz(0.5, -0.6, sigma=0.6)}
     truth = MultiSite(PhaseDependent(maps, 6.0), sites=12, sigma_year=0.4)

@@ -43,8 +43,8 @@ def by_scipy(times, warmth, r=0.5, m=0.3):
 @pytest.mark.parametrize(
     "times",
     [
-        pytest.param(UNEVEN, id="irregular"),
-        pytest.param(1 + 3 * np.arange(12), id="every third day", marks=pytest.mark.slow),
+        pytest.param(UNEVEN, id="irregular", marks=pytest.mark.slow),
+        pytest.param(1 + 3 * np.arange(12), id="every third day"),
         pytest.param(0.75 * np.arange(12), id="within the day", marks=pytest.mark.slow),
         pytest.param([0, 2, 4.3, 6, 7.8, 10, 12, 14, 16.2, 18], id="late", marks=pytest.mark.slow),
     ],

@@ -42,6 +42,7 @@ def test_a_map_that_ignores_its_density():
     assert table["rss"].iloc[1] == pytest.approx(growth.var() * len(growth))
 
 
+@pytest.mark.slow
 def test_a_flow_s_own_step_is_fitted():
     densities = [0.01]
     for _ in range(19):

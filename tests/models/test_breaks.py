@@ -36,6 +36,7 @@ def exact_year(n, opens, width, cull):
     return logistic((1 - cull) * closed, 1, 1 - opens - width)
 
 
+@pytest.mark.slow
 def test_a_short_harvest_is_met_at_every_date():
     dates, widths = np.linspace(0.05, 0.85, 41), np.array([[3], [7], [30]]) / 365
     right = 0.5

@@ -20,6 +20,7 @@ def test_the_seasonal_model_matches_lsoda_after_ten_years():
     np.testing.assert_allclose(end, [0.29847348, 0.03834056], atol=2e-8)
 
 
+@pytest.mark.slow
 def test_the_unforced_predator_matches_scipy_within_the_year():
     def field(t, state):
         x, y = state

@@ -60,6 +60,7 @@ def variant(request):
     return request.param
 
 
+@pytest.mark.slow
 def test_the_patterns_agree_with_a_program_of_individuals(variant):
     runs = runs_of(variant)
     density, failed = runs["density"], np.asarray(runs["failed"])

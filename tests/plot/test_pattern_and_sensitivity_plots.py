@@ -40,6 +40,7 @@ def test_period_bars_are_the_shares_in_the_table(compared):
     assert heights == compared.to_pandas()["noisy"]["period"].tolist()
 
 
+@pytest.mark.slow
 def test_a_typical_run_is_drawn_over_the_observed_one():
     lynx = jc.datasets.lynx()
     result = jc.patterns(NOISY, lynx, key=KEY, replicates=10)
@@ -49,6 +50,7 @@ def test_a_typical_run_is_drawn_over_the_observed_one():
     np.testing.assert_allclose(grid[2].lines[0].get_ydata(), np.log(lynx.regional()))
 
 
+@pytest.mark.slow
 def test_records_within_the_year_get_a_third_column():
     result = jc.patterns(jc.models.Logistic(), replicates=1, years=5, per_year=4)
     assert len(result.plot(kind="runs").figure.axes[2].collections[0].get_offsets()) == 20

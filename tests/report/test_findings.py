@@ -92,6 +92,7 @@ def test_a_cycle_that_stopped_and_a_short_stretch_of_lynx(request):
     assert 500 < first["low"] < 6313 < first["high"] < 50_000
 
 
+@pytest.mark.slow
 def test_chize_forecast_allows_for_synchrony(field_data):
     report = analyse(jc.datasets.chize(), models=[jc.models.Hassell(), Ricker()], replicates=199)
     verdicts = report.verdicts

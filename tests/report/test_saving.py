@@ -84,6 +84,7 @@ def test_tables_are_saved_whole_and_hold_no_formula(saved):
     assert report.tables["sites"]["site"].tolist() == SITES
 
 
+@pytest.mark.slow
 def test_a_report_replaces_an_earlier_one_with_all_its_tables(saved, small, tmp_path):
     saved[0].save(tmp_path / "page.html")
     (tmp_path / "page_tables" / "mine.csv").write_text("kept")

@@ -71,6 +71,7 @@ def test_the_command_reads_covariates(cli, tmp_path):
     assert "--covariates" in cli(*command).err
 
 
+@pytest.mark.slow
 def test_a_long_job_in_blocks_gives_the_same_runs(monkeypatch):
     def runs():
         snow = {"snow": np.tile(SNOW, 2)}

@@ -73,6 +73,7 @@ class Relaxing(models.AbstractFlow):
         return self.rate * (jnp.where(t % 1 < 0.5, 1.0, 2.0) - densities)
 
 
+@pytest.mark.slow
 def test_a_jump_in_the_forcing_is_resolved_and_diffrax_takes_what_is_too_stiff():
     rates = np.array([1.0, 4.0, 15_000.0])
     result = outcomes(Relaxing(), [[0.5]], years=40, rate=rates)

@@ -36,6 +36,7 @@ class Rosenzweig(AbstractFlow):
         return [self.pace * rate for rate in rates]
 
 
+@pytest.mark.slow
 def test_a_cycle_that_crawls_past_a_saddle_is_not_extinction():
     # Periods from SciPy's LSODA at 1e-10.
     design = jc.grid(K=np.arange(10.0, 61))
@@ -126,6 +127,7 @@ class TwoPatches(AbstractDensityModel):
         return jnp.log((1 - self.d) * grown + self.d * grown[::-1])
 
 
+@pytest.mark.slow
 def test_a_start_in_exact_synchrony_is_noticed_and_can_be_changed():
     design, screening = jc.grid(d=[0.125]), {"key": KEY, "trajectories": 4, "progress": False}
     with pytest.warns(UserWarning, match="north and south start equal.*start="):

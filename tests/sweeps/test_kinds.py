@@ -101,6 +101,7 @@ class Ring(models.AbstractFlow):
         return densities * ((1 - z @ z) * z + turning)
 
 
+@pytest.mark.slow
 def test_a_limit_cycle_is_one_though_it_lasts_whole_years():
     result = kinds(Ring(), [[2, 1]], 200, turn=[1, 4, 0.8, 20, 2**0.5])
     assert set(result["kind"].values.ravel()) == {"limit cycle"}

@@ -28,6 +28,7 @@ def assert_as_if_run_here(store, script):
     xr.testing.assert_equal(xr.open_zarr(f"{store}.attractors").load(), script["attractors"]())
 
 
+@pytest.mark.slow
 def test_a_sweep_killed_outright_is_finished_by_the_same_call(tmp_path, script):
     store = tmp_path / "map.zarr"
     assert run_script("killed", store).returncode == -signal.SIGKILL

@@ -111,6 +111,7 @@ def test_covariates_are_refused_by_name_unless_a_measure_supplies_them():
             call()
 
 
+@pytest.mark.slow
 def test_a_series_drives_the_years_that_it_does_in_simulate(tmp_path):
     snow, r = np.random.default_rng(0).normal(0, 0.3, 40), np.array([0.5, 1.5])
     path = [np.full(2, 0.5)]
@@ -183,6 +184,7 @@ def test_a_users_delay_equation_cycles_past_its_hopf_point():
     assert result["dominant_period"][1] == pytest.approx(2 * np.pi / np.sqrt(3), rel=0.015)
 
 
+@pytest.mark.slow
 def test_the_period_of_a_delay_equation_may_be_under_a_year():
     # Just past r tau = pi / 2 the period is 4 tau.
     tau = np.array([0.2, 0.33])

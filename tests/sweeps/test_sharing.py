@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import xarray as xr
 
 import jaxcycles as jc
@@ -44,6 +45,7 @@ class TwoRings(AbstractFlow):
         return densities * jnp.array([out * u - 1.7 * v, out * v + 1.7 * u])
 
 
+@pytest.mark.slow
 def test_limit_cycles_that_lie_close_together_are_not_merged():
     radii = np.r_[np.linspace(0.9, 1.01, 8), np.linspace(1.03, 1.2, 4)]
     starts = np.exp(radii[:, None] * [0.6, 0.8])

@@ -192,6 +192,7 @@ def test_kept_stores_open_whole(own, tmp_path, version):
             xr.testing.assert_equal(call(store=folder / f"{name}.zarr"), old)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*redone")
 def test_format_1_is_finished_under_another_python_unless_its_model_was_edited(own, tmp_path):
     store, (run, capacity) = kept(1, tmp_path) / "own.zarr", own

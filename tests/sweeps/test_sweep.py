@@ -119,6 +119,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERNELS)
 def test_each_kernel_lowers_for_cuda(name):
     kernel, *arguments = KERNELS[name]
