@@ -89,6 +89,9 @@ def test_a_misspelt_species_is_not_a_silent_zero():
         assert with_one("voles") == (16, 9, 140)
     assert with_one("voles", **first_advice(str(caught[0].message))) == (16, 8, 149)
     assert '(--where "species=vole,voles")' in str(caught[0].message)
+    for marked in ("cf. vole", "vole?", "<i>vole</i>", "_vole_", "vole juv"):
+        with pytest.warns(ReadingWarning, match="was taken as another kind: line 2"):
+            with_one(marked)
     with warnings.catch_warnings(action="error"):
         assert with_one("mole") == (16, 9, 140)
 

@@ -24,6 +24,17 @@ def test_captures_at_several_hours_of_one_day_share_its_effort(read):
     assert any("over its dates that have a row" in note for note in panel.notes)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "date,site,traps\n2001-09-10,Birch,50\n2001-09-10,birch.,50\n2002-09-10,Birch,50\n",
+        "year,month,day,traps\n2001,9,10,50\n2001,09,10,50\n2002,9,10,50\n",
+    ],
+)
+def test_another_spelling_makes_no_other_visit(read, text):
+    assert_array_equal(read(text, **LOG).effort.ravel(), [50, 50])
+
+
 def test_dates_beside_the_year_tell_the_visits_apart(read):
     dates = ["2001-09-10", "2001-09-10", "2001-09-11", "2002-09-10"]
     panel = read(rows("year,date,traps", *(f"{x[:4]},{x},50" for x in dates)), **LOG)

@@ -1,6 +1,7 @@
 """`where`: the rows to keep, and the rows of other species, which show that a census was made."""
 
 import difflib
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -65,11 +66,17 @@ def _warn_of_slips(
     codes, texts = table.distinct(table.find(name))
     left = np.bincount(codes[~kept], minlength=len(texts))
     for at in np.flatnonzero((left > 0) & (_RARER * left <= kept.sum())).tolist():
-        if any(_one_letter_apart(label_key(texts[at]), label_key(value)) for value in values):
+        if any(_may_be(label_key(texts[at]), label_key(value)) for value in values):
             notes.warn(
                 f"{quoted(texts[at])} was taken as another kind: {table.places(codes == at)}. If "
                 f"it is a slip, pass {option('where', {name: [*values, texts[at]]})}."
             )
+
+
+def _may_be(text: str, name: str) -> bool:
+    """Whether a text is the name with marks or words around it, as "cf. vole?" is, or misspelt."""
+    around = len(name) > 3 and re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", text)
+    return bool(around) or _one_letter_apart(text, name)
 
 
 def _one_letter_apart(text: str, other: str) -> bool:

@@ -85,10 +85,14 @@ class Layout:
     @cached_property
     def visits(self) -> np.ndarray:
         """A number for each row, the same for those of one site and day, whatever the hour."""
-        columns, days = [*self.census_columns, *self.date_parts], np.zeros(len(self.table))
-        if self.time is not None and self.times.dated and self.options.unit[0] != "hour":
-            columns.remove(self.time)
-            days = np.floor(self.times.at)
+        columns, days, dates = (
+            self.census_columns,
+            np.zeros(len(self.table)),
+            self.dates or self.times,
+        )
+        if self.time is not None and dates.dated and self.options.unit[0] != "hour":
+            columns = [x for x in columns if x not in (self.time, *self.date_parts)]
+            days = np.floor(dates.at)
         elif self.spare_dates is not None:
             codes, texts = self.table.distinct(self.spare_dates)
             days = pd.factorize(np.array([re.split("[ T]", x)[0] for x in texts]))[0][codes]

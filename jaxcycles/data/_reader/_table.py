@@ -11,7 +11,7 @@ import pandas as pd
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.data._reader._advice import Fix, Unsettled
 from jaxcycles.data._reader._messages import listed, quoted
-from jaxcycles.data._reader._vocabulary import fold, tidy
+from jaxcycles.data._reader._vocabulary import fold, label_key, tidy
 
 TEXT = np.dtypes.StringDType()
 
@@ -93,10 +93,11 @@ class Table:
         return self._distinct[column]
 
     def groups(self, columns: Sequence[int]) -> np.ndarray:
-        """A number for each row, the same for those that agree in all these columns."""
+        """A number for each row, the same for those that agree in these columns, spelling aside."""
         groups = np.zeros(len(self), int)
         for column in columns:
             codes, texts = self.distinct(column)
+            codes = pd.factorize(np.array([*map(label_key, texts)], object))[0][codes]
             groups = pd.factorize(groups * len(texts) + codes)[0]
         return groups
 
