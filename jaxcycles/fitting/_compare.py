@@ -220,5 +220,5 @@ def _note(rates: Rates, most: int) -> str:
         f"{last} at {sites} site{'s' * (sites != 1)}."
     )
     if most > len(rates):
-        note += f" Left out, as a model needs more, such as an earlier year: {most - len(rates)}."
+        note += f" Left out, as a model needs more, such as an earlier count: {most - len(rates)}."
     return note

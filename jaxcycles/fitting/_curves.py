@@ -23,8 +23,9 @@ def growth_curves(fit: Fit, bootstrap: Bootstrap | None = None) -> dict[str, pd.
     for at, name in enumerate(process.maps):
         cases[name] = (history[groups == at], name[:1] or "I", 0.5)
     if "" in cases and process.order > 1:
+        noun = problem.survey.clock.noun
         cases = {
-            f"last year {np.quantile(history[:, 1], share):.4g}": (history, "I", share)
+            f"last {noun} {np.quantile(history[:, 1], share):.4g}": (history, "I", share)
             for share in (0.15, 0.85)
         }
     values = fit._values[None]

@@ -60,8 +60,10 @@ def _cycle(analysis: Analysis) -> list[Picture]:
         "The strength of each period, once the trend is removed. Without a cycle, only one "
         "series in 20 would cross the dashed line anywhere."
     )
-    pictures.append(_picture(caption, partial(_drawings.spectrum, analysis)))
-    if not analysis.description.uneven:
+    uneven = analysis.description.uneven
+    alone = uneven and not evidence.dependence
+    pictures.append(_picture(caption, partial(_drawings.spectrum, analysis), wide=alone))
+    if not uneven:
         caption = (
             f"The correlation of log density with that of earlier {analysis.noun}s. A cycle shows "
             "as a wave. Pure noise stays mostly within the grey band."

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxcycles.report import _verdicts, _words
 from jaxcycles.report._analysis import Analysis
 from jaxcycles.report._verdicts import CLEAR, REPEATS, SHOWN, SMALL_SWING, WEAK
-from jaxcycles.report._words import count, length, number, p_value
+from jaxcycles.report._words import count, length, lengths, number, p_value
 
 CANNOT_TELL = "These data cannot tell."
 SHORT_RECORD = 20
@@ -67,10 +67,10 @@ def _periodicity(analysis: Analysis) -> tuple[str, list[str]]:
             reasons.append(f"The record holds only {turns:.1f} such swings, too few for a cycle.")
         return answer, reasons + [f"In only {few}, a real cycle is easily missed."] * bool(few)
 
-    estimate, low, high = period
+    estimate, (middle, low, high) = period[0], lengths(*period)
     about, turns = f"about {_rounded(estimate)} {units}", evidence.length * clock.step / estimate
     reasons = [
-        f"The period is {length(estimate)} {units} (95% interval {length(low)} to {length(high)}). "
+        f"The period is {middle} {units} (95% interval {low} to {high}). "
         f"Fluctuations without a cycle give a rhythm {by_chance}"
     ]
     if (lost := _part_without_cycle(analysis)) is not None:

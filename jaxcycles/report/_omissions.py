@@ -14,8 +14,8 @@ _STEPS = {
 }
 _REASONS = {
     "zero": "a count is zero, which has no logarithm",
-    "gap": "a year is missing",
-    "lag": "the model needs a year before the first",
+    "gap": "a count is missing",
+    "lag": "the model needs a count before the first",
     "unknown phase": "a gap leaves the phase unknown",
     "missing covariate": "a covariate is missing",
 }

@@ -70,4 +70,5 @@ def _as_forecast(
         peak_above=analysis.peak_above or float(np.nanmean(series.density)),
         name=analysis.description.name,
         notes=notes,
+        _clock=analysis.description.clock,
     )

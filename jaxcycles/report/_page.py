@@ -52,7 +52,7 @@ _ROW_NAMES = {
         "amplitude": "amplitude (highest / lowest)",
         "s_index": "s-index (SD of log10 density)",
         "synchrony": "synchrony between sites",
-        "peak_above": "a high year (Peak) is above",
+        "peak_above": "a Peak is above",
     },
 }
 
@@ -91,9 +91,8 @@ def render(report: "Report", folder: str) -> str:
 def _meanings(analysis: Analysis) -> dict[str, str]:
     """What each label stands for: in words for the usual models, and by its equation for others."""
     return {
-        label: _words.MEANINGS.get(label, " ".join(_words.equations(model))).replace(
-            "last year's", f"the previous {analysis.noun}'s"
-        )
+        label: _words.MEANINGS.get(label, "").format(step=analysis.noun)
+        or " ".join(_words.equations(model))
         for label, model in analysis.candidates.items()
     }
 

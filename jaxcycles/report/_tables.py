@@ -71,9 +71,9 @@ def _tests(analysis: Analysis) -> pd.DataFrame:
 
 def _forecast(analysis: Analysis) -> pd.DataFrame:
     assert analysis.outlook is not None
-    ahead, clock = analysis.outlook.forecast, analysis.description.clock
-    table = ahead.to_pandas().assign(zero_probability=(ahead.regional == 0).mean(axis=0))
-    return table.set_axis(pd.Index(clock.time(ahead.years), name=clock.unit)).reset_index()
+    ahead = analysis.outlook.forecast
+    zeros = (ahead.regional == 0).mean(axis=0)
+    return ahead.to_pandas().assign(zero_probability=zeros).reset_index()
 
 
 def _sites(analysis: Analysis) -> pd.DataFrame:

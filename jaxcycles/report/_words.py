@@ -19,14 +19,14 @@ MODELS = {
 }
 MEANINGS = {
     "gompertz": "Gompertz: growth falls in step with the logarithm of density.",
-    "ricker": "Ricker: growth falls in step with density, so a very high year crashes.",
+    "ricker": "Ricker: growth falls in step with density, so a very high {step} crashes.",
     "hassell": "Hassell: growth is free at low density, and then falls with its logarithm.",
     "mss": "Maynard Smith-Slatkin: growth is free up to a density, and then falls abruptly.",
-    "ar2": "Second-order autoregression: Gompertz, with last year's density as well.",
-    "delayed-mss": "Maynard Smith-Slatkin, with last year's density as well.",
+    "ar2": "Second-order autoregression: Gompertz, with the previous {step}'s density as well.",
+    "delayed-mss": "Maynard Smith-Slatkin, with the previous {step}'s density as well.",
     "threshold-ar2": "One autoregression for low densities, and another for high ones.",
-    "IP=mss,L=ricker": "Maynard Smith-Slatkin in Increase and Peak years (IP), and Ricker in the "
-    "Low year (L) after a peak.",
+    "IP=mss,L=ricker": "Maynard Smith-Slatkin in Increase and Peak {step}s (IP), and Ricker in "
+    "the Low {step} (L) after a peak.",
 }
 STATISTICS = {
     "mean": "mean density",
@@ -59,6 +59,14 @@ def p_value(p: float) -> str:
 def length(value: float) -> str:
     """A period or an end of its interval, as in 4.2, 37 and 0.25."""
     return f"{value:.1f}" if 1 <= value < 20 else number(value, 2 + (value >= 100))
+
+
+def lengths(estimate: float, low: float, high: float) -> list[str]:
+    """A period and the ends of its interval, with as many decimals as tell them apart."""
+    texts, decimals = [length(x) for x in (estimate, low, high)], 1
+    while len(set(texts)) < 3 and low < estimate < high and decimals < 4:
+        texts, decimals = [f"{x:.{decimals}f}" for x in (estimate, low, high)], decimals + 1
+    return texts
 
 
 def count(many: int, thing: str) -> str:

@@ -1,11 +1,15 @@
 import hashlib
 import html
+import re
 import shlex
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+
+import jaxcycles as jc
 
 SHORT = "year,june,may\n2001,3,1\n2002,9,2\n2003,1,x\n2004,4,1\n"
 
@@ -68,6 +72,21 @@ def test_from_file_to_report_in_its_own_unit(cli, table, flags, period, unit, fo
     assert result["period"] == pytest.approx(period, rel=0.03)
     assert [row[unit] for row in result["forecast"] or []] == following
     assert f"about {period} {unit}s" in Path("report.html").read_text(encoding="utf-8")
+
+
+def test_a_reports_forecast_is_drawn_at_the_times_of_the_data():
+    panel = jc.read_panel(biennial())
+    report = jc.analyse(panel, key=jax.random.key(0), models=[jc.models.AR2()], replicates=99)
+    assert report.forecast.to_pandas().index.tolist() == [2010, 2012, 2014]
+    assert report.forecast.plot().lines[0].get_xdata()[-1] == 2008
+
+
+def test_the_ends_of_a_narrow_interval_differ(cli):
+    irregular().to_csv("days.csv", index=False)
+    text = " ".join(cli("analyse", "days.csv").out.split())
+    found = re.search(r"period is (\S+) days \(95% interval (\S+) to (\S+)\)", text)
+    period, low, high = map(float, found.groups())
+    assert low < period < high
 
 
 def test_the_command_in_the_page_repeats_it(cli):
