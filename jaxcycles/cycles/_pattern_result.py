@@ -1,7 +1,7 @@
 """What `patterns` returns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcycles._errors import InputError
 from jaxcycles._plottable import Plottable
 from jaxcycles.cycles._pattern_sample import FIELD, STATISTICS, Sample
+from jaxcycles.data._clock import Clock
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,6 +25,7 @@ class Patterns(Plottable):
     _observed: Sample | None
     name: str
     notes: tuple[str, ...]
+    _clock: Clock = field(default_factory=Clock)
 
     _plotter = "patterns"
 
@@ -48,8 +50,11 @@ class Patterns(Plottable):
 
         The status is "stationary", "trending", "too short" (under three values) or "failed".
         """
-        frames = {label: sample.series for label, sample in self._samples.items()}
+        frames = {label: self._in_units(sample) for label, sample in self._samples.items()}
         return pd.concat(frames, names=["source", "series"])
+
+    def _in_units(self, sample: Sample) -> pd.DataFrame:
+        return sample.series.assign(period=sample.series["period"] * self._clock.step)
 
     def check(self, *, level: float = 0.95) -> pd.DataFrame:
         """Whether each statistic of the panel is one that each model could well have given.
@@ -63,10 +68,10 @@ class Patterns(Plottable):
         if not 0 < level < 1:
             raise InputError(f"level must be between 0 and 1, not {level!r}.")
         sites = len(self._observed.density)
-        observed = self._observed.series[list(STATISTICS)].median()
+        observed = self._in_units(self._observed)[list(STATISTICS)].median()
         frames = {}
         for label, sample in self._simulated.items():
-            statistics = sample.series[list(STATISTICS)]
+            statistics = self._in_units(sample)[list(STATISTICS)]
             runs = statistics.groupby(np.arange(len(statistics)) // sites).median()
             counted = runs.count()
             if observed["period"] > 0:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from jaxcycles.cycles._pattern_sample import (
     Sample,
 )
 from jaxcycles.data import Panel
+from jaxcycles.data._clock import Clock
+from jaxcycles.models._advance import has_within_year
 from jaxcycles.models._base import AbstractModel, check_model
 from jaxcycles.models._catalogue import model_name
 from jaxcycles.simulation import simulate
@@ -26,6 +29,7 @@ from jaxcycles.simulation._run import record_names
 
 _PAPER_YEARS, _PAPER_BURN_IN, _PANEL_BURN_IN = 30, 5, 50
 _MANY_SMOOTH = 0.05
+_MOST_PARTS = 100
 _FIELD_NOTE = (
     "Field: Fennoscandian voles in autumn (Radchuk et al. 2016, Table 2). Their mean densities "
     "are {:g} to {:g} per hectare, and their periods {} to {} years."
@@ -83,11 +87,16 @@ def patterns(
         years = _PAPER_YEARS if observed is None else observed.shape[1]
     if burn_in is None:
         burn_in = _PAPER_BURN_IN if observed is None else _PANEL_BURN_IN
+    per_year = check_count("per_year", per_year)
     length = check_count("years", years, FEWEST_YEARS) + check_count("burn_in", burn_in, 0)
 
-    samples = {}
+    samples, clock = {}, Clock() if panel is None else panel.clock
     for label, each in tqdm(models.items(), "Models", disable=not progress or len(models) == 1):
-        records, failed = _run(each, observed, by_site, length, replicates, start, per_year, key)
+        step = _step_of(each, clock)
+        units, parts = math.ceil(length * step), per_year * step.denominator
+        records, failed = _run(each, observed, by_site, units, replicates, start, parts, key)
+        records = records[:, step.numerator - 1 :: step.numerator][:, : length * per_year]
+        records = records.reshape(-1, length, per_year)
         samples[label] = _as_sampled(records[:, burn_in:], failed, observed, max_trend)
 
     seen = [sample.density for sample in samples.values()]
@@ -103,7 +112,9 @@ def patterns(
         for label, sample in samples.items()
     }
     name = record_names(next(iter(models.values())))[0] if panel is None else panel.name
-    return Patterns(samples, reference, name, _notes(samples, reference, years, burn_in))
+    return Patterns(
+        samples, reference, name, _notes(samples, reference, years, burn_in, clock), clock
+    )
 
 
 def _by_label(model: Any) -> dict[str, AbstractModel]:
@@ -130,6 +141,7 @@ def _observed(panel: Panel, census: str | None, by_site: bool) -> np.ndarray:
     """The panel's series, a row for each."""
     if not isinstance(panel, Panel):
         raise InputError(f"panel must be a Panel, from read_panel, not {type(panel).__name__}.")
+    panel.clock.require_regular()
     index = panel.census_index(census)
     series = panel.density[:, :, index].T if by_site else panel.regional(census)[None]
     if (~np.isnan(series)).sum(axis=1).max() < FEWEST_YEARS:
@@ -137,6 +149,18 @@ def _observed(panel: Panel, census: str | None, by_site: bool) -> np.ndarray:
     if not (series > 0).any():
         raise InputError(f"Every value of {panel.name} is zero, so it shows no pattern.")
     return series
+
+
+def _step_of(model: AbstractModel, clock: Clock) -> Fraction:
+    """The model's time from one count to the next: as in a fit, a flow runs in the data's unit."""
+    step = clock.step if has_within_year(model) else 1
+    fraction = Fraction(step).limit_denominator(_MOST_PARTS)
+    if not math.isclose(fraction, step, rel_tol=1e-4):
+        raise InputError(
+            f"A flow cannot be recorded every {clock.span(1)}. Read the data with a rounder step, "
+            "or in a smaller unit."
+        )
+    return fraction
 
 
 def _run(
@@ -149,7 +173,7 @@ def _run(
     per_year: int,
     key: PRNGKeyArray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Records as (series, years, per_year), each run's sites together, and which series failed."""
+    """Records as (series, times), each run's sites together, and which series failed."""
     names = record_names(model)
     has_sites = by_site and "site_density" in names
     sites = 1 if observed is None else len(observed)
@@ -166,7 +190,7 @@ def _run(
         raise InputError(f'"{names[0]}", which the model records first, must be one number.')
     if (records < 0).any():
         raise InputError(f'Patterns are of densities, and the model\'s "{names[0]}" is negative.')
-    return records.reshape(-1, years, per_year), np.asarray(failed)
+    return records.reshape(-1, years * per_year), np.asarray(failed)
 
 
 def _as_sampled(
@@ -198,10 +222,12 @@ def _choose_offset(offset: float | None, series: list[np.ndarray]) -> float:
 
 
 def _notes(
-    samples: dict[str, Sample], observed: Sample | None, years: int, burn_in: int
+    samples: dict[str, Sample], observed: Sample | None, years: int, burn_in: int, clock: Clock
 ) -> tuple[str, ...]:
     first = next(iter(samples.values()))
-    notes = [f"Runs are {years} years long, after {burn_in} that are discarded."]
+    notes = [f"Runs are {years} {clock.noun}s long, after {burn_in} that are discarded."]
+    if not clock.yearly:
+        notes.append(f"The periods in this table count steps of {clock.span(1)}.")
     if math.isfinite(first.max_trend):
         notes.append(
             f"Only runs with a mean log growth rate within {first.max_trend:g} of 0 count."

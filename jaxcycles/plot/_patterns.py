@@ -127,8 +127,13 @@ def _amplitude(result: Patterns, ax: Axes | None) -> Axes:
     return ax
 
 
+def _steps(result: Patterns) -> str:
+    clock = result._clock
+    return f"{clock.unit}s" if clock.step == 1 else f"steps of {clock.span(1)}"
+
+
 def _period(result: Patterns, ax: Axes | None) -> Axes:
-    ax = axes(ax, "Period (years)", "Share of series (%)")
+    ax = axes(ax, f"Period ({_steps(result)})", "Share of series (%)")
     entries, places = _coloured(result), np.arange(len(PERIOD_CLASSES))
     width = 0.8 / len(entries)
     for index, (_, sample, colour) in enumerate(entries):
@@ -161,6 +166,7 @@ def _field_span(pattern: str) -> tuple[float, float]:
 
 def _runs(result: Patterns) -> Axes:
     entries = _coloured(result)
+    noun = result._clock.noun.capitalize()
     detailed = any(sample.within_year is not None for _, sample, _ in entries)
     figure, grid = plt.subplots(
         len(entries),
@@ -172,9 +178,9 @@ def _runs(result: Patterns) -> Axes:
         layout="constrained",
     )
     for row, (label, sample, colour) in zip(grid, entries, strict=True):
-        over_time = axes(row[0], "Year", f"ln {literal(result.name)}")
+        over_time = axes(row[0], noun, f"ln {literal(result.name)}")
         over_time.set_title(label, loc="left")
-        by_lag = axes(row[1], "Lag (years)", "Autocorrelation")
+        by_lag = axes(row[1], f"Lag ({_steps(result)})", "Autocorrelation")
         if (index := sample.typical()) is None:
             over_time.set_title(f"{label}: no run counts", loc="left")
             continue
@@ -185,12 +191,12 @@ def _runs(result: Patterns) -> Axes:
         limit = 2 / np.sqrt(sample.series["years"][index])
         by_lag.axhspan(-limit, limit, **_FIELD_STYLE)
         if sample.within_year is not None:
-            _within_years(axes(row[2], "Year", literal(result.name)), sample.within_year[index])
+            _within_years(axes(row[2], noun, literal(result.name)), sample.within_year[index])
         elif detailed:
             row[2].set_visible(False)
     if detailed:
         marks = [Line2D([], [], color=colour, marker="o", ls="") for colour in _QUARTER_COLOURS]
-        title = "Quarter of the model's year"
+        title = f"Quarter of the model's {result._clock.noun}"
         figure.legend(
             marks, list("1234"), title=title, ncols=4, frameon=False, loc="outside upper right"
         )

@@ -24,8 +24,6 @@ def table(analysis: Analysis) -> pd.DataFrame:
     """The check of the patterns; and where the data cycle, of the variance near their period."""
     assert analysis.patterns is not None
     evidence, found = analysis.evidence, analysis.patterns.check().loc["model"].copy()
-    scaled = ["observed", "low", "median", "high"]
-    found.loc["period", scaled] *= evidence.panel.clock.step
     period, density = _verdicts.period(evidence), runs(analysis)
     if period and len(density):
         logs = np.vstack([evidence.series.logs, floored_logs(density)])

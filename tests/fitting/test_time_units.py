@@ -135,3 +135,24 @@ def test_what_has_no_step_or_too_many_is_refused():
     hours = jc.Panel.from_array(np.arange(5, 17), years=1e6 * np.arange(12), time_unit="hour")
     with pytest.raises(jc.InputError, match="longer unit"):
         jc.fit(Logistic(), hours)
+
+
+class Ring(AbstractFlow):
+    """In logs, a circle that takes 18 units of time."""
+
+    variables = ("a", "b")
+
+    def derivative(self, t, densities):
+        z = jnp.log(densities)
+        return densities * ((1 - z @ z) * z + jnp.pi / 9 * jnp.array([-z[1], z[0]]))
+
+
+@pytest.mark.parametrize("step", [3, 1.5])
+def test_patterns_record_a_flow_as_often_as_the_data_and_give_periods_in_their_unit(step):
+    days = step * np.arange(60)
+    panel = jc.read_panel(pd.DataFrame({"day": days, "count": np.exp(np.cos(np.pi * days / 9))}))
+    found = jc.patterns(Ring(), panel, replicates=1, start=[2, 1], max_trend=np.inf)
+    check = found.check().droplevel("model")
+    assert check.loc["period", ["observed", "median"]].tolist() == [18, 18]
+    assert_allclose(check.loc["growth_sd", "median"], check.loc["growth_sd", "observed"], rtol=0.02)
+    assert found.plot(kind="period").get_xlabel() == f"Period (steps of {step} days)"
