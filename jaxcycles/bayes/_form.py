@@ -13,6 +13,7 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import Distribution
 
+from jaxcycles.data._clock import Clock
 from jaxcycles.problems._parameters import PEAK_ABOVE, SIGMA_YEAR
 from jaxcycles.problems._problem import Problem
 from jaxcycles.problems._running import State, key_of, over_runs, seeds
@@ -127,6 +128,7 @@ class Layout:
             "time" in years and, if several species are counted, its "variable".
         dims, coords: the axes of each kept site that is an array, and their labels.
         notes: whatever was left out or assumed, one sentence each.
+        clock: what the steps along the axis "year" stand for.
     """
 
     title: str
@@ -135,6 +137,7 @@ class Layout:
     dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    clock: Clock = field(default_factory=Clock)
 
 
 def layout_of(form: AbstractForm, kind: str, **fields: Any) -> Layout:
@@ -153,7 +156,7 @@ def layout_of(form: AbstractForm, kind: str, **fields: Any) -> Layout:
         "coords": coords | fields.get("coords", {}),
         "notes": [*problem.notes, *fields.get("notes", ())],
     }
-    return Layout(title=", ".join(terms) or "pooled", **fields)
+    return Layout(title=", ".join(terms) or "pooled", clock=survey.clock, **fields)
 
 
 def place_axis(problem: Problem) -> str:

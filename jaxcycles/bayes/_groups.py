@@ -34,7 +34,10 @@ def labelled(draws: Mapping[str, Any], layout: Layout) -> xr.Dataset:
         {name: ((*SAMPLE, *layout.dims.get(name, ())), x) for name, x in draws.items()}
     )
     labels = {dim: layout.coords.get(str(dim), range(size)) for dim, size in dataset.sizes.items()}
-    return dataset.assign_coords({dim: _plain(values) for dim, values in labels.items()})
+    dataset = dataset.assign_coords({dim: _plain(values) for dim, values in labels.items()})
+    if layout.clock.yearly or "year" not in labels or "time" in labels:
+        return dataset
+    return dataset.assign_coords(time=("year", layout.clock.time(dataset["year"].to_numpy())))
 
 
 def by_observation(values: np.ndarray, layout: Layout) -> xr.Dataset:

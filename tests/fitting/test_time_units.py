@@ -156,3 +156,15 @@ def test_patterns_record_a_flow_as_often_as_the_data_and_give_periods_in_their_u
     assert check.loc["period", ["observed", "median"]].tolist() == [18, 18]
     assert_allclose(check.loc["growth_sd", "median"], check.loc["growth_sd", "observed"], rtol=0.02)
     assert found.plot(kind="period").get_xlabel() == f"Period (steps of {step} days)"
+
+
+@pytest.mark.slow
+def test_a_posteriors_hidden_densities_have_their_days(tmp_path):
+    days = 100 + 3 * np.arange(20)
+    counts = np.random.default_rng(0).poisson(np.resize([30, 90], 20))
+    panel = jc.read_panel(pd.DataFrame({"day": days, "count": counts}))
+    jc.infer(Ricker(), panel, observation="poisson", key=KEY).save(tmp_path / "days.nc")
+    again = jc.load_posterior(tmp_path / "days.nc")
+    assert_array_equal(again["log_density"]["time"], days)
+    assert again.forecast(1, key=KEY).to_pandas().index.tolist() == [160]
+    assert len(again.to_pandas(latent=True)) == 23
