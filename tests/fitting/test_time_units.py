@@ -9,7 +9,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 
 import jaxcycles as jc
-from jaxcycles.models import AbstractFlow, Logistic, Ricker, Scalar, parameter, positive
+from jaxcycles.models import (
+    AbstractDelayEquation,
+    AbstractFlow,
+    Logistic,
+    Ricker,
+    Scalar,
+    parameter,
+    positive,
+)
 
 KEY = jax.random.key(0)
 UNEVEN = np.cumsum(np.random.default_rng(0).uniform(0.3, 2.9, 12)).round(2)
@@ -168,3 +176,29 @@ def test_a_posteriors_hidden_densities_have_their_days(tmp_path):
     assert_array_equal(again["log_density"]["time"], days)
     assert again.forecast(1, key=KEY).to_pandas().index.tolist() == [160]
     assert len(again.to_pandas(latent=True)) == 23
+
+
+class Daphnia(AbstractDelayEquation):
+    r: Scalar = parameter(0.2, positive)
+    K: Scalar = parameter(100.0, positive, units="density")
+    tau: Scalar = parameter(9.0, positive)
+
+    def derivative(self, t, n, delayed):
+        return self.r * n * (1 - delayed / self.K)
+
+
+@pytest.mark.slow
+def test_an_optimum_that_no_run_stays_on_yields_to_one_about_as_good():
+    # Poisson counts of an Euler run with r = 0.23, K = 150 and tau = 8. With tau beyond the end of
+    # the record and a huge r, the tiny jumps between pieces can steer through every count.
+    # fmt: off
+    days = [0, 4, 8, 11, 13, 16, 20, 22, 26, 30, 34, 36, 39, 41, 44, 47,
+            49, 53, 55, 57, 60, 63, 67, 70, 74, 77, 80, 84, 88, 90, 93]
+    counts = [25, 59, 125, 227, 305, 372, 285, 171, 47, 23, 25, 51, 78, 122, 187, 279,
+              355, 323, 211, 147, 44, 27, 31, 40, 116, 158, 255, 348, 255, 155, 66]
+    # fmt: on
+    panel = jc.read_panel(pd.DataFrame({"day": days, "count": counts}))
+    fit = jc.fit(Daphnia(), panel, observation="poisson")
+    assert fit.status == "converged"
+    for name, truth in {"r": 0.23, "K": 150, "tau": 8}.items():
+        assert fit.intervals[name][0] < truth < fit.intervals[name][1]

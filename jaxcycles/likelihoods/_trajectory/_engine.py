@@ -34,6 +34,7 @@ from jaxcycles.problems._slopes import carry
 
 _STATES_PER_YEAR = 24
 _REFIT_SLACKS = (0.02, 1e-3, JOINED)
+_ABOUT_AS_GOOD = 3.0  # in log-likelihood
 
 
 class Trajectory(AbstractHidden):
@@ -69,7 +70,7 @@ class Trajectory(AbstractHidden):
         check_enough_data(problem)
         shooting = Shooting(problem)
         ends = Solution.stack([_solved(shooting, x) for x in best_trajectories(problem, starts)])
-        ends = ends.rows(np.argsort(ends.loss, kind="stable"))
+        ends = _ranked(problem, ends)
         return problem.searching(own=ends), ends.rows(slice(1))
 
     def maximise(
@@ -162,6 +163,24 @@ def _log_likelihood(problem: Problem, found: Solution) -> float:
     return -float(found.loss) / 2
 
 
+def _ranked(problem: Problem, ends: Solution) -> Solution:
+    """The optima, best first; but one that needs its tiny jumps yields to a run about as good."""
+    order = np.argsort(ends.loss, kind="stable")
+    totals = np.array([_log_likelihood(problem, ends.rows(at)) for at in order])
+    rivals = order[totals > totals[0] - _ABOUT_AS_GOOD]
+    runs = (at for at in rivals if len(rivals) == 1 or _is_one_run(problem, ends.rows(at)))
+    first = next(runs, order[0])
+    return ends.rows(np.append(first, order[order != first]))
+
+
+def _is_one_run(problem: Problem, found: Solution) -> bool:
+    """Whether a single shot from the first state stays on the fitted states."""
+    run = [found.fitted[:1]]
+    for at in range(len(problem.legs.t0)):
+        run.append(carry(problem, found.values, run[-1], problem.legs.at([at])).ends)
+    return bool(np.abs(np.concatenate(run) - found.fitted).max() <= 0.05)
+
+
 def _slopes(shooting: Shooting, found: Solution) -> np.ndarray:
     values, stage = _searchable(shooting.problem, found.values), Stage(JOINED, shooting.data.weight)
     return shooting.information(shooting.evaluate(values, found.fitted, stage))[1]
@@ -176,16 +195,14 @@ def _doubts(shooting: Shooting, found: Solution, covariance: np.ndarray) -> list
         behind = _log_likelihood(problem, found) - _log_likelihood(problem, rival)
         far = np.abs(shooting.free(rival.values) - shooting.free(found.values)) > reach
         outside = np.flatnonzero(far & parameters.having("own") & (reach > 0))
-        if behind < 3 and len(outside):
+        if behind < _ABOUT_AS_GOOD and len(outside):
             values = ", ".join(f"{parameters.names[at]} = {rival.values[at]:.3g}" for at in outside)
+            how = "lower by {:.2f}" if behind >= 0 else "higher by {:.2f}, but no run stays on it"
             notes.append(
-                f"Another optimum, with {values}, fits about as well: its log-likelihood is lower "
-                f"by {max(behind, 0):.2f}."
+                f"Another optimum, with {values}, fits about as well: its log-likelihood is "
+                f"{how.format(abs(behind))}."
             )
-    run = [found.fitted[:1]]
-    for at in range(len(problem.legs.t0)):
-        run.append(carry(problem, found.values, run[-1], problem.legs.at([at])).ends)
-    if not np.abs(np.concatenate(run) - found.fitted).max() <= 0.05:
+    if not _is_one_run(problem, found):
         notes.append(
             "The trajectory is so sensitive to its start that a run from there soon leaves it. "
             "Such a fit has many optima, and its intervals mean little. Allow process error."
