@@ -175,10 +175,8 @@ def _future(
     rng: Generator,
 ) -> tuple[_Future, list[str]]:
     drivers, (runs, steps), notes = problem.drivers, shape, []
-    legs, driving = (
-        legs_between(problem.survey, times, drivers),
-        model_times(problem.survey, times)[2],
-    )
+    legs = legs_between(problem.survey, times, drivers)
+    driving = model_times(problem.survey, times)[2]
     year = np.unique(driving, return_inverse=True)[1].reshape(driving.shape)
     # What the data say of later years was not known at the origin.
     covariates = np.where(year[..., None, None] > 0, np.nan, legs.covariates)

@@ -131,8 +131,9 @@ def _effort(
     if options.count_rows or others.any():
         rows = np.flatnonzero((own | others).any(axis=1))
         efforts = pd.DataFrame(effort[rows]).assign(visit=layout.visits[rows])
+        rows = rows[~efforts.duplicated().to_numpy()]
         first_of_visit[:] = False
-        first_of_visit[rows := rows[~efforts.duplicated().to_numpy()]] = True
+        first_of_visit[rows] = True
         if options.count_rows:
             _say_how_effort_adds_up(layout, cube, rows, notes)
     how = "sum" if options.count_rows else options.duplicates

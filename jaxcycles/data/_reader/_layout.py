@@ -85,11 +85,8 @@ class Layout:
     @cached_property
     def visits(self) -> np.ndarray:
         """A number for each row, the same for those of one site and day, whatever the hour."""
-        columns, days, dates = (
-            self.census_columns,
-            np.zeros(len(self.table)),
-            self.dates or self.times,
-        )
+        columns, days = self.census_columns, np.zeros(len(self.table))
+        dates = self.dates or self.times
         if self.time is not None and dates.dated and self.options.unit[0] != "hour":
             columns = [x for x in columns if x not in (self.time, *self.date_parts)]
             days = np.floor(dates.at)
