@@ -21,6 +21,7 @@ from jaxcycles.cycles._pattern_sample import (
 )
 from jaxcycles.data import Panel
 from jaxcycles.data._clock import Clock
+from jaxcycles.data._steps import at_own_step
 from jaxcycles.models._advance import has_within_year
 from jaxcycles.models._base import AbstractModel, check_model
 from jaxcycles.models._catalogue import model_name
@@ -78,6 +79,8 @@ def patterns(
     models = _by_label(model)
     replicates = check_count("replicates", replicates)
     _check_non_negative("max_trend", max_trend)
+    if isinstance(panel, Panel):
+        panel = at_own_step(panel, census)
     observed = None if panel is None else _observed(panel, census, by_site)
     if observed is None and census is not None:
         raise InputError("census names a season of a panel, and no panel was given.")

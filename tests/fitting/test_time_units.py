@@ -202,3 +202,14 @@ def test_an_optimum_that_no_run_stays_on_yields_to_one_about_as_good():
     assert fit.status == "converged"
     for name, truth in {"r": 0.23, "K": 150, "tau": 8}.items():
         assert fit.intervals[name][0] < truth < fit.intervals[name][1]
+
+
+def test_patterns_step_a_map_as_its_fit_did_on_counts_of_every_second_year():
+    years = 1950 + 2 * np.arange(40)
+    logs = np.sin(2 * np.pi * years / 12) + 0.05 * np.random.default_rng(0).normal(size=40)
+    panel = jc.read_panel(pd.DataFrame({"year": years, "count": np.exp(3 + logs)}))
+    found = jc.patterns(jc.fit(jc.models.AR2(), panel).model, panel, replicates=20, key=KEY)
+    assert found.check().droplevel("model").loc["period", ["observed", "median"]].tolist() == [
+        12,
+        12,
+    ]
