@@ -55,6 +55,11 @@ def stopping(rng: Rng) -> np.ndarray:
     return np.where(rng.integers(12, 19) > TIME, autoregression(rng, 0, -0.8), later)
 
 
+def shrinking(rng: Rng) -> np.ndarray:
+    """The same cycle goes on, with swings half as large."""
+    return np.where(rng.integers(12, 19) > TIME, 1.0, 0.5) * autoregression(rng, 0, -0.7)
+
+
 def seasonal(summer: float, winter: float, has: str) -> Process:
     def draw(rng: Rng) -> np.ndarray:
         logs = np.zeros(2 * len(TIME))
@@ -78,6 +83,7 @@ PROCESSES = {
     "5% decline": Process(lambda rng: autoregression(rng, 0.3, 0, 0.2) - 0.05 * TIME, "direct"),
     "sine that stops": Process(lambda rng: sine(rng, rng.integers(12, 19)), CYCLE + " change"),
     "cycle that stops": Process(stopping, CYCLE + " change"),
+    "cycle that shrinks": Process(shrinking, CYCLE + " change"),
     "seasonal walk": seasonal(0, 0, ""),
     "regulated in winter": seasonal(0, -0.7, "direct winter"),
     "regulated in summer": seasonal(-0.7, 0, "direct summer"),
@@ -109,8 +115,8 @@ KINDS = {
     "regulated": ("exact", "error", "zeros", "unlike sites", "rota"),
     "overcompensating": ("exact",),
     "4-year cycle": ("exact", "error", "zeros", "unlike sites"),
-    **dict.fromkeys(list(PROCESSES)[6:11], ("exact",)),
-    **dict.fromkeys(list(PROCESSES)[11:], ("error",)),
+    **dict.fromkeys(list(PROCESSES)[6:12], ("exact",)),
+    **dict.fromkeys(list(PROCESSES)[12:], ("error",)),
 }
 
 
