@@ -173,10 +173,13 @@ def _typical_states(problem: Problem, tried: np.ndarray) -> np.ndarray:
     """The log of each variable's mean over a run, for each vector of values."""
     start = np.maximum(problem.model.initial_state(), -10.0)[: len(problem.process.variables)]
     states, path = np.tile(start, (len(tried), 1)), []
+    sound = np.ones((len(tried), 1), bool)
     for step in range(_SETTLING_LEGS):
         legs = problem.legs.at(np.full(len(tried), step % len(problem.legs.t0)))
         ends = carry(problem, tried, states, legs).ends
         # A run that fails, dies out or explodes stays where it last made sense.
-        states = np.where((np.abs(ends - start) < 12).all(axis=1, keepdims=True), ends, states)
-        path.append(states)
-    return np.log(np.exp(path[len(path) // 4 :]).mean(axis=0))
+        sensible = (np.abs(ends - start) < 12).all(axis=1, keepdims=True)
+        states, sound = np.where(sensible, ends, states), sound & sensible
+        path.append(np.exp(states))
+    # The floor of a crash says nothing of a run's scale, so there its beginning counts too.
+    return np.log(np.where(sound, np.mean(path[len(path) // 4 :], axis=0), np.mean(path, axis=0)))
