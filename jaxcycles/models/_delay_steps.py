@@ -19,6 +19,8 @@ History = Float[Array, "nodes species"]
 MOST_DELAYS_IN_A_YEAR = 1000
 # A history whose last terms are larger than this is too sharp for its nodes.
 _LARGEST_TAIL = 3e-3
+# And so is one that loses a term this large. The kink of a constant start must pass.
+_LARGEST_DROPPED = 0.02
 _SHORTEST_REACH = 1e-3
 
 
@@ -46,7 +48,8 @@ def delayed_path(
     usable = delay >= 1 / MOST_DELAYS_IN_A_YEAR
     # Each wanted time in delays since t0. It lies in one piece, of which the history is the 0th.
     since = (times - t0) / delay
-    wanted = jnp.concatenate([since, since[-1] - 1 + grid.times])
+    fine = _grid(2 * len(history)).times.astype(history.dtype)
+    wanted = jnp.concatenate([since, since[-1] - 1 + fine])
     pieces = jnp.maximum(jnp.ceil(wanted), 0)
     explicit = equation._past_sets_growth()
     reach = 1.0 if explicit else jax.lax.stop_gradient(jnp.clip(since[-1], _SHORTEST_REACH, 1))
@@ -67,7 +70,21 @@ def delayed_path(
 
     start = jnp.zeros((), history.dtype), history, weights @ history
     found = jax.lax.while_loop(lambda carry: usable & (carry[0] < pieces.max()), next_piece, start)
-    return jnp.where(usable, found[2], jnp.nan)
+    latest, dropped = _projected(found[2][len(times) :])
+    path = jnp.concatenate([found[2][: len(times)], latest])
+    return jnp.where(usable & ~(dropped > _LARGEST_DROPPED), path, jnp.nan)
+
+
+def _projected(fine: Array) -> tuple[History, Array]:
+    """The history, from its values at twice as many nodes, and the largest term that it drops.
+
+    Sampling the nodes alone is unstable: over many short steps, a wiggle between them grows.
+    """
+    nodes = len(fine) // 2
+    # Relative to the newest value, which stays exact, so that a constant history does too.
+    series = _grid(len(fine)).to_series.astype(fine.dtype) @ (fine - fine[0])
+    to_values = chebyshev.chebvander(2 * _grid(nodes).times - 1, nodes - 1).astype(fine.dtype)
+    return fine[0] + (to_values @ series[:nodes]).at[0].set(0), jnp.abs(series[nodes:]).max()
 
 
 def _growth(equation: Any, t: Array, logs: Array, delayed: Array) -> Array:

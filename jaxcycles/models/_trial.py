@@ -22,6 +22,7 @@ from jaxcycles.models._base import AbstractDensityModel, AbstractModel, parts
 from jaxcycles.models._breaks import given_times, has_breaks
 from jaxcycles.models._covariates import with_any_covariates
 from jaxcycles.models._delay_equation import AbstractDelayEquation
+from jaxcycles.models._delay_nodes import warn_of_few_nodes
 from jaxcycles.models._delay_steps import delay_of
 from jaxcycles.models._field import defines, noise_sds, one_each, rates_of_change
 from jaxcycles.models._fingerprint import is_built_in
@@ -63,6 +64,8 @@ def try_out(model: AbstractModel) -> None:
         _doubts.warn_of_growth(members[0])
     if isinstance(model, AbstractFlow | AbstractDelayEquation):
         warn_of_forcing(members)
+    if isinstance(model, AbstractDelayEquation):
+        warn_of_few_nodes(members)
 
 
 def threads_for(*models: AbstractModel, wanted: int | None = None) -> int:

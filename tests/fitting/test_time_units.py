@@ -188,9 +188,9 @@ class Daphnia(AbstractDelayEquation):
 
 
 @pytest.mark.slow
-def test_an_optimum_that_no_run_stays_on_yields_to_one_about_as_good():
-    # Poisson counts of an Euler run with r = 0.23, K = 150 and tau = 8. With tau beyond the end of
-    # the record and a huge r, the tiny jumps between pieces can steer through every count.
+def test_a_delay_fit_is_not_steered_by_spikes_that_its_history_drops():
+    # Poisson counts of an Euler run with r = 0.23, K = 150 and tau = 8. With a long delay and a
+    # huge r, tiny jumps between pieces could raise a spike to every count.
     # fmt: off
     days = [0, 4, 8, 11, 13, 16, 20, 22, 26, 30, 34, 36, 39, 41, 44, 47,
             49, 53, 55, 57, 60, 63, 67, 70, 74, 77, 80, 84, 88, 90, 93]
@@ -202,6 +202,7 @@ def test_an_optimum_that_no_run_stays_on_yields_to_one_about_as_good():
     assert fit.status == "converged"
     for name, truth in {"r": 0.23, "K": 150, "tau": 8}.items():
         assert fit.intervals[name][0] < truth < fit.intervals[name][1]
+    assert not any("Another optimum" in note for note in fit.notes)
 
 
 def test_patterns_step_a_map_as_its_fit_did_on_counts_of_every_second_year():

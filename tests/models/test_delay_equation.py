@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.special import lambertw
 
 import jaxcycles as jc
 from jaxcycles.models import AbstractDelayEquation, DelayedLogistic, parameter, positive
@@ -54,6 +55,18 @@ def test_gradients_match_finite_differences():
     values, nudges = np.array([2.0, 0.73]), 1e-6 * np.eye(2)
     expected = [(last(values + nudge) - last(values - nudge)) / 2e-6 for nudge in nudges]
     np.testing.assert_allclose(jax.grad(last)(values), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("nodes", [32, 64])
+def test_a_long_delay_has_the_multiplier_of_its_characteristic_root(nodes):
+    # With r tau = 1 the equilibrium is stable, and the leading root is W(-1) / tau.
+    def multipliers(tau):
+        model = DelayedLogistic(r=1 / tau, tau=tau, nodes=nodes)
+        return jax.jacfwd(model.step)(jnp.zeros(nodes))
+
+    delays = np.geomspace(1.1, 200, 60)
+    leading = np.abs(np.linalg.eigvals(jax.vmap(multipliers)(delays))).max(axis=1)
+    np.testing.assert_allclose(delays * np.log(leading), lambertw(-1).real, 1e-5)
 
 
 def test_too_short_a_delay_is_refused():
@@ -114,3 +127,39 @@ def test_what_a_delay_equation_cannot_do_is_refused():
         Noisy()
     with pytest.raises(jc.InputError, match=r"needs 2 densities \(prey, predator\)"):
         jc.simulate(Gestation(), 3, start=[1, 2, 3])
+
+
+class DailyFlies(AbstractDelayEquation):
+    """Nicholson's blowflies in days, so that the delay is many steps."""
+
+    eggs: float = parameter(8.0, positive)
+    deaths: float = parameter(0.175, positive)
+    tau: float = parameter(15.0, positive)
+
+    def derivative(self, t, adults, delayed):
+        return self.eggs * delayed * jnp.exp(-delayed) - self.deaths * adults
+
+
+def log_error(model, days):
+    def flies(t, adults, delayed):
+        return float(model.eggs) * delayed * np.exp(-delayed) - float(model.deaths) * adults
+
+    run = jc.simulate(model, days, start=1.0)
+    right = by_scipy(flies, float(model.tau), 1.0, run.time)[0]
+    return np.abs(np.log(run["density"] / right)).max()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_long_run_with_a_delay_of_many_steps_matches_scipy():
+    assert log_error(DailyFlies(eggs=2.0, tau=22.0), 600) < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("eggs", "deaths", "harm"), [(15, 0.5, "is off by"), (40, 1, "its run fails")]
+)
+def test_too_few_nodes_for_a_long_delay_are_named_and_more_cure_it(eggs, deaths, harm):
+    with pytest.warns(UserWarning, match=f"(?s)too sharply for 32 nodes.*{harm}.*nodes=64"):
+        assert not log_error(DailyFlies(eggs, deaths), 45) < 0.02
+    assert log_error(DailyFlies(eggs, deaths, nodes=128), 45) < 0.02
