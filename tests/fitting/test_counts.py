@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxcycles as jc
 from jaxcycles.models import AR2, AbstractMap, Gompertz, MultiSite, Ricker, Scalar, parameter
@@ -193,3 +193,24 @@ def test_the_command_line_fits_and_compares_counts(cli, tmp_path, wood):
     assert rows[0]["aic"] == pytest.approx(wood.aic, abs=1e-4)
     assert rows[1]["delta_aic"] > 20
     assert "rr" in cli("fit", *flags[:-1], "--set", "rr=1").err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("r", [0.3, 2.2])
+def test_with_next_to_no_noise_the_stated_error_is_near_the_real_one(r):
+    def runs(logs, K):
+        path = [logs]
+        for _ in range(39):
+            path.append(path[-1] + r * (1 - np.exp(path[-1]) / K))
+        return np.exp(path).T
+
+    counts = np.random.default_rng(0).poisson(runs(np.log(3.0), 20.0))
+    model = Ricker(r=r, K=20.0, sigma=1e-5)
+    fit = jc.fit(model, jc.Panel.from_array(counts), fixed=["r", "sigma"], **COUNTS)
+    # Without noise, the only integral is over the first density.
+    first = fit._problem.first
+    mean = fit._problem.first_means(fit._problem.parameters.named(fit._values))[0].item()
+    starts, spacing = np.linspace(-3, 3, 20_001, retstep=True)
+    logs = stats.poisson.logpmf(counts, runs(starts, fit.parameters["K"])).sum(axis=1)
+    exact = special.logsumexp(logs + stats.norm.logpdf(starts, mean, first.sd), b=spacing)
+    assert fit.log_likelihood_error == pytest.approx(abs(fit.log_likelihood - exact), abs=0.02)

@@ -157,17 +157,26 @@ def _error_by_sampling(
         ratios.append(_log_ratios(problem, vector, laplace, np.concatenate([normals, -normals])))
     logs = np.nan_to_num(np.concatenate(ratios), nan=-np.inf)
     corrections = logsumexp(logs, axis=0) - np.log(len(logs))
-    noise = np.sqrt((np.exp(logs - corrections).var(axis=0) / len(logs)).sum())
-    return float(np.hypot((laplace.log_likelihood + corrections).sum() - total, noise))
+    with np.errstate(invalid="ignore"):
+        variances = np.nan_to_num(np.exp(logs - corrections).var(axis=0), nan=np.inf) / len(logs)
+    correction = np.choose(variances.argmin(axis=0), corrections)
+    noise = np.sqrt(variances.min(axis=0).sum())
+    return float(np.hypot((laplace.log_likelihood + correction).sum() - total, noise))
 
 
 @eqx.filter_jit
 def _log_ratios(problem: Problem, vector: Any, laplace: Approximation, normals: Any) -> Array:
+    """By draw, sampler and group.
+
+    With little noise the likely states lie in a curved valley, which a straight move leaves. The
+    second sampler follows the model, but then chaos throws it off the data.
+    """
     joint = Joint(problem, problem.parameters.named(vector), problem.censuses)
 
     def ratio(normals: Array) -> Array:
-        logs = laplace.mode + jax.vmap(Chain.solve, (0, 1), 1)(laplace.chain, normals)
-        return (normals**2).sum(axis=(0, 2)) / 2 - joint.cost(logs)
+        move = jax.vmap(Chain.solve, (0, 1), 1)(laplace.chain, normals)
+        logs = jnp.stack([laplace.mode + move, joint.along_the_model(laplace.mode, move)])
+        return (normals**2).sum(axis=(0, 2)) / 2 - jax.vmap(joint.cost)(logs)
 
     return jax.vmap(ratio)(normals) + joint.cost(laplace.mode)
 

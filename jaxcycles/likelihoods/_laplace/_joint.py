@@ -146,6 +146,20 @@ class Joint:
             gauss_newton + jnp.maximum(-bend, 0.0)[..., None] * identity,
         )
 
+    def along_the_model(self, logs: Array, move: Array) -> Array:
+        """The run with the noise that `logs + move` has to first order. Volumes are kept."""
+
+        def noise(logs: Array) -> Array:
+            return _each(self._residual)(self.windows(logs), self.steps)[0].reshape(logs.shape)
+
+        def follow(before: Array, given: tuple[Array, Step]) -> tuple[Array, Array]:
+            window = jnp.pad(before, [(0, 0), (0, self.block)])
+            now = given[0] - jax.vmap(self._residual)(window, given[1])[0].reshape(-1, self.block)
+            return jnp.hstack([before[:, self.block :], now]), now
+
+        given = jnp.add(*jax.jvp(noise, (logs,), (move,))), self.steps
+        return jax.lax.scan(follow, jnp.zeros((logs.shape[1], self.lags * self.block)), given)[1]
+
     def windows(self, logs: Array) -> Array:
         """For each census, the blocks that its step joins, oldest first."""
         padded = jnp.pad(logs, [(self.lags, 0), (0, 0), (0, 0)])
