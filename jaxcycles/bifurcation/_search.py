@@ -5,6 +5,7 @@ repeat are good starts. Points between the states that they visit lead to the re
 """
 
 import functools
+import warnings
 
 import numpy as np
 
@@ -97,7 +98,22 @@ def solve_from(
         stuck = (moved == states[live]).all(axis=1) | (moved == earlier[live]).all(axis=1)
         earlier[live], states[live] = states[live], moved
         live = live[(change >= _CONVERGED) & ~shorter & ~stuck]
+    if not found:
+        _warn_if_unsolvable(year_map, starts, values)
     return sorted(found.values(), key=lambda guess: guess[0][0].tolist())
+
+
+def _warn_if_unsolvable(year_map: YearMap, starts: np.ndarray, values: np.ndarray) -> None:
+    """To find no cycle says nothing of a model that could not be run."""
+    # The first start nearly always settles it.
+    tries = (year_map(starts[:some], values[:some], rough=True)[:, 0] for some in (1, None))
+    if len(starts) and all(np.isnan(ends).any(axis=1).all() for ends in tries):
+        warnings.warn(
+            f"{type(year_map.model).__name__} failed within a year from every start, so it may "
+            "have cycles that were not found. Check that its densities stay positive and finite, "
+            "and that a flow is not too stiff.",
+            stacklevel=1,
+        )
 
 
 def _newton(

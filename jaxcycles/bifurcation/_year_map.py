@@ -98,7 +98,10 @@ class YearMap:
         packed[: len(states), self.size : -1] = values
         packed[: len(states), -1] = -1 if rough else 1
         blocks = [self._jets(packed[i : i + _LANES]) for i in range(0, rows, _LANES)]
-        return np.concatenate(list(map(np.asarray, blocks)))[: len(states)]
+        jets = np.concatenate(list(map(np.asarray, blocks)))[: len(states)]
+        # A rough solve gives up early on a hopeless state, and so on every state of a fast flow.
+        too_fast = rough and np.isnan(jets[:, 0]).any(axis=1).all()
+        return self(states, values) if too_fast else jets
 
     def compile(self, function: Callable[..., Array], *fixed: Hashable) -> Callable[..., Array]:
         """`function(jet, *fixed, *arrays)` as a function of the arrays, where `jet` is `year_jet`.

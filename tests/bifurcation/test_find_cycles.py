@@ -100,3 +100,21 @@ def test_a_users_flow_may_call_lapack_and_may_override_step():
     (culled,) = jc.find_cycles(Culled(), 1, starts=[0.5])
     assert plain.multipliers[0] == pytest.approx(np.exp(-2))
     assert culled.densities[0, 0] == pytest.approx((np.exp(2) / 2 - 1) / np.expm1(2))
+
+
+class Follower(AbstractFlow):
+    """Logistic growth, held back by a variable that follows it at a great rate."""
+
+    variables = ("grazer", "waste")
+    rate: Scalar = parameter(1.0, positive)
+
+    def derivative(self, t, n):
+        return [n[0] * (1 - n[1]), self.rate * (n[0] - n[1])]
+
+
+@pytest.mark.slow
+def test_a_stiff_flow_has_its_equilibrium_found_or_a_warning():
+    (orbit,) = jc.find_cycles(Follower(5000.0), 1, starts=8)
+    assert orbit.multipliers[0] == pytest.approx(np.exp(np.roots([1, 5000, 5000]).max()))
+    with pytest.warns(UserWarning, match="failed within a year from every start"):
+        assert jc.find_cycles(Follower(1e6), 1, starts=8) == []
