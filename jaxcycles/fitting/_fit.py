@@ -12,7 +12,7 @@ from jaxcycles.fitting._result import Fit
 from jaxcycles.fitting._uncertainty import assess, wald
 from jaxcycles.likelihoods._base import AbstractLikelihood, Generator
 from jaxcycles.likelihoods._choice import Likelihood, set_up
-from jaxcycles.models._base import AbstractModel
+from jaxcycles.models._base import AbstractModel, check_model
 from jaxcycles.problems._censuses import Panels, Regions
 from jaxcycles.problems._covariates import Covariates
 from jaxcycles.problems._options import Observation
@@ -121,7 +121,11 @@ def fit(
     if starts is not None:
         size = 64 * starts * (len(problem.parameters) + len(problem.survey.table))
         check_memory(f"A search from {starts:,} starts", size, "Ask for fewer starts.")
-    return fit_problem(engine, problem, starts, randomness_for(engine, key))
+    fitted = fit_problem(engine, problem, starts, randomness_for(engine, key))
+    if problem.process.within_year:
+        # The estimates may ask more of the solver than the starting values did.
+        check_model(fitted.model)
+    return fitted
 
 
 def randomness_for(engine: AbstractLikelihood, key: PRNGKeyArray | None) -> Generator:

@@ -22,7 +22,6 @@ from jaxcycles.models._base import AbstractDensityModel, AbstractModel, parts
 from jaxcycles.models._breaks import given_times, has_breaks
 from jaxcycles.models._covariates import with_any_covariates
 from jaxcycles.models._delay_equation import AbstractDelayEquation
-from jaxcycles.models._delay_nodes import warn_of_few_nodes
 from jaxcycles.models._delay_steps import delay_of
 from jaxcycles.models._field import defines, noise_sds, one_each, rates_of_change
 from jaxcycles.models._fingerprint import is_built_in
@@ -30,6 +29,7 @@ from jaxcycles.models._flow import AbstractFlow, solving_years_by
 from jaxcycles.models._forcing import warn_of_forcing
 from jaxcycles.models._jaxprs import contents, is_lapack
 from jaxcycles.models._map import AbstractMap
+from jaxcycles.models._resolution import warn_of_few_kicks, warn_of_few_nodes
 from jaxcycles.models._slips import place, place_of, retold
 
 _CHECK_INDICES = "jax_check_static_indices"
@@ -66,6 +66,8 @@ def try_out(model: AbstractModel) -> None:
         warn_of_forcing(members)
     if isinstance(model, AbstractDelayEquation):
         warn_of_few_nodes(members)
+    if isinstance(model, AbstractFlow) and defines(model, "log_noise"):
+        warn_of_few_kicks(members)
 
 
 def threads_for(*models: AbstractModel, wanted: int | None = None) -> int:

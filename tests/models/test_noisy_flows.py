@@ -88,3 +88,31 @@ def test_tau_is_the_preys_noise_and_zero_is_the_plain_flow():
     assert noise_levels(model) == ("tau",)
     with pytest.raises(jc.InputError, match="needs a key"):
         jc.simulate(model, 2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_flow_too_fast_for_its_kicks_is_told_how_many_it_needs():
+    def sd(**options):
+        runs = jc.simulate(Ornstein(100.0, 200**0.5, **options), 4, replicates=4000, key=KEY)
+        return np.log(runs["density"]).std()
+
+    # Strang splitting shrinks the variance by x / sinh x, where x is the pull times the step.
+    with pytest.warns(UserWarning, match=r"(?s)too seldom.*off by about 48%.*noise_steps=256"):
+        assert sd() == pytest.approx(np.sqrt(3.125 / np.sinh(3.125)), rel=0.03)
+    assert sd(noise_steps=256) == pytest.approx(1, rel=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_fast_variable_with_no_noise_of_its_own_needs_no_more_kicks():
+    class Followed(AbstractFlow):
+        variables = ("slow", "fast")
+
+        def derivative(self, t, n):
+            return n * jnp.array([-2 * jnp.log(n[0]), 500 * jnp.log(n[0] / n[1])])
+
+        def log_noise(self, t, n):
+            return [0.8, 0.0]
+
+    runs = jc.simulate(Followed(), 6, replicates=4000, key=KEY)
+    assert np.log(runs["fast"][:, 2:]).std() == pytest.approx(0.4, rel=0.03)
