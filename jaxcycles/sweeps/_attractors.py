@@ -38,7 +38,8 @@ class Attractors(eqx.Module):
     - `amplitude` (highest over lowest) and `mean` of the first variable at whole years: over its
       cycle, or else over the second half of the run.
     - `dominant_period`: the peak of that variable's spectrum, and 1 for an annual cycle. For a flow
-      it is the spectrum of the whole path, less its mean course through a year.
+      it is the spectrum of the whole path, less its mean course through a year. It is NaN, with
+      a share of 0, if the second half of the run holds under one and a half turns.
     - `peak_share`: the share of the variance in that peak. Under 0.2 there is no clear peak.
     - `initial` and `state`: the densities at the start and at the end, by "variable".
     - `extinct`: whether a variable is dying out. `period` is then that of the others.

@@ -13,6 +13,8 @@ from jaxcycles.sweeps._backend import where_the_data_are
 # A peak's variance is that within this share of its frequency, or within the window's own blur.
 _PEAK_WIDTH = 0.05
 _BLUR_IN_BINS = 2
+# A drift, or part of one turn, peaks at the length of the run whatever its own period.
+_FEWEST_TURNS = 1.5
 
 
 @where_the_data_are
@@ -42,7 +44,8 @@ def peak_of_runs(xp: Any, logs: Array, per_year: int) -> tuple[Array, Array]:
     peak = xp.maximum(1 + top + offset, 1).astype(power.dtype)
     bins = xp.arange(power.shape[1], dtype=power.dtype)
     near = xp.abs(bins - peak) <= xp.maximum(_PEAK_WIDTH * peak, _BLUR_IN_BINS)
-    return count / per_year / peak[:, 0], (power * near).sum(axis=1) / power.sum(axis=1)
+    share, too_long = (power * near).sum(axis=1) / power.sum(axis=1), peak[:, 0] < _FEWEST_TURNS
+    return xp.where(too_long, xp.nan, count / per_year / peak[:, 0]), xp.where(too_long, 0, share)
 
 
 def _departures(xp: Any, logs: Array, per_year: int) -> Array:

@@ -120,7 +120,7 @@ def _unaliased(
         finer = _sampled_peak(find, stepper, runs[fast], states[fast], years, tolerance, per_year)
         turns[fast] = finer.turns
         # A slow cycle with ripples keeps the period from its longer record.
-        aliased = ~(finer.period > 1)
+        aliased = (finer.period <= 1) | np.isnan(finer.share)
         period[fast[aliased]], share[fast[aliased]] = finer.period[aliased], finer.share[aliased]
     return period, share
 

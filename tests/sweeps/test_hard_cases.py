@@ -46,6 +46,14 @@ def test_a_cycle_that_crawls_past_a_saddle_is_not_extinction():
     np.testing.assert_allclose(result["dominant_period"].sel(K=[32, 51]), [176.5, 281.2], rtol=3e-3)
 
 
+def test_a_cycle_longer_than_the_run_is_not_given_the_length_of_the_run():
+    at_pace_1 = 17.98503865
+    design = jc.points(K=2.5, pace=at_pace_1 / np.array([100, 700, 3000]))
+    result = sweep(Rosenzweig(), design, jc.Attractors([[0.5, 0.5]], 800)).squeeze("start")
+    np.testing.assert_allclose(result["dominant_period"], [100, np.nan, np.nan], rtol=0.03)
+    assert (result["peak_share"][1:] == 0).all()
+
+
 @pytest.mark.parametrize(
     ("periods", "years"),
     [
