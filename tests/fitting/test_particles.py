@@ -222,3 +222,17 @@ def test_the_command_line(cli, field_data):
     assert found["log_likelihood"] == pytest.approx(PARUS_MAXIMUM, abs=0.4)
     assert 0 < found["log_likelihood_error"] < 0.2 and found["terms"][3]["ess"] < 2000
     assert "goes with --likelihood particle" in cli(*start, "--particles", 9).err
+
+
+@pytest.mark.slow
+def test_a_fit_whose_noise_swamps_its_surface_does_not_claim_to_converge(monkeypatch):
+    def lucky(*arguments):
+        return climb(*arguments)._replace(converged=True)
+
+    monkeypatch.setattr("jaxcycles.likelihoods._simulated._base.climb", lucky)
+    # Counts this large are so exact that hardly a particle comes near one.
+    run = jc.simulate(Ricker(r=1.5, K=1e8, sigma=0.3), 50, key=KEY)
+    panel = jc.Panel.from_array(np.round(run["density"]))
+    fit = jc.fit(Ricker(), panel, likelihood=jc.ParticleFilter(8000), key=KEY, **COUNTS)
+    assert not fit.converged
+    assert any("collapses" in note for note in fit.notes)

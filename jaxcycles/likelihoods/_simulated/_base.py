@@ -31,6 +31,8 @@ NOISY = 1.3
 """The SD of one estimate, above which more runs are worth their time."""
 
 _MOST_GROWTH = 16
+# Noise with this SD dwarfs the fall of 2 that bounds an interval, and a climb ends on lucky runs.
+_SWAMPED = 5.0
 
 Estimator = Callable[[Values, int], tuple[Array, Any]]
 
@@ -241,14 +243,16 @@ class AbstractSimulated(AbstractHidden):
             top = climb(score, free, root, widest, rng)
             ends.insert(0, placed(problem, start, moving, top.centre))
         totals = self.scores(problem, np.repeat(ends, REPLICATES, axis=0), rng)
-        means, errors = np.transpose([average(x) for x in totals.reshape(len(ends), -1)])
+        totals = totals.reshape(len(ends), -1)
+        means, errors = np.transpose([average(x) for x in totals])
         # On a curved ridge, the top of a quadratic can lie below where the climb began.
         fell = bool(
             means[-1] > means[0] + 0.2 + 2 * np.hypot(*np.nan_to_num(errors[[0, -1]], posinf=0))
         )
         curvature = np.zeros((len(start), len(start)))
         curvature[np.ix_(moving, moving)] = 2 * top.information
-        return ends[fell], -2 * means[int(fell)], curvature, top.converged, top
+        swamped = moving.any() and spread_of(totals[int(fell)]) > _SWAMPED
+        return ends[fell], -2 * means[int(fell)], curvature, top.converged and not swamped, top
 
 
 def placed(
