@@ -82,7 +82,7 @@ def _linearised(flow: Any) -> tuple[Array, Array]:
     def at(t: Array, state: Array) -> tuple[Array, Array]:
         return jax.jacfwd(log_field, 1)(t, state, flow), jnp.stack(noise_sds(flow, t, seen(state)))
 
-    return jax.vmap(at)(_TIMES % 1, path)
+    return jax.vmap(at)(jnp.asarray(_TIMES % 1, path.dtype), path)
 
 
 def _sd_error(slopes: np.ndarray, sds: np.ndarray, kicks: int) -> float:
