@@ -188,7 +188,10 @@ def test_statistics_do_not_depend_on_how_a_run_is_cut(monkeypatch):
         (models.Ricker(), jc.Attractors(1, 2_000_000_000)),
     ],
 )
-def test_ctrl_c_ends_a_run_of_any_length(model, measure):
+def test_ctrl_c_ends_a_run_of_any_length(model, measure, request):
+    # A job in the background inherits an ignored SIGINT.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     before = set(threading.enumerate())
     threading.Timer(1.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
