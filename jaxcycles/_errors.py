@@ -1,4 +1,4 @@
-"""The one exception for bad input, and the checks that every layer shares."""
+"""The exceptions, and the checks of input that every layer shares."""
 
 import difflib
 import numbers
@@ -12,6 +12,10 @@ _USABLE_SHARE = 0.7
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and, where there is one, the fix."""
+
+
+class NoKernel(Exception):
+    """Why a sweep cannot run as a generated kernel, as a clause. The sweep then uses XLA."""
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str], where: str = "") -> InputError:

@@ -18,7 +18,7 @@ from jaxcycles.models._base import AbstractDensityModel
 from jaxcycles.models._covariates import with_any_covariates
 from jaxcycles.models._field import defines
 from jaxcycles.models._fingerprint import is_built_in
-from jaxcycles.models._jaxprs import sources
+from jaxcycles.structure import sources
 from jaxcycles.models._map import AbstractLaggedModel, AbstractMap
 from jaxcycles.models._parameters import Scalar
 from jaxcycles.models._slips import doubt, refusal

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from jaxcycles.models._breaks import has_breaks
 from jaxcycles.models._covariates import with_any_covariates
 from jaxcycles.models._field import Field, rates_of_change
-from jaxcycles.models._jaxprs import (
+from jaxcycles.structure import (
     Sources,
     as_usual,
     inner_equations,

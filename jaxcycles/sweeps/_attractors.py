@@ -1,7 +1,6 @@
 """The measure of where runs end up."""
 
 import itertools
-import math
 from typing import Any
 
 import equinox as eqx
@@ -16,15 +15,16 @@ from jaxcycles.models._base import AbstractDensityModel, AbstractModel, noisiest
 from jaxcycles.models._parameters import non_negative
 from jaxcycles.simulation._starts import log_starts
 from jaxcycles.sweeps._designs import Design
-from jaxcycles.sweeps._engine import Engine, lanes_on
+from jaxcycles.sweeps._engine import Engine
 from jaxcycles.sweeps._kernels import MOST_YEARS
 from jaxcycles.sweeps._measures import CHUNK_BYTES, AbstractEvaluator, Batch, Output, point_key
 from jaxcycles.sweeps._periods import LONGEST_PERIOD
-from jaxcycles.sweeps._settling import FAILED, STATISTICS, Settling
+from jaxcycles.sweeps._settling import FAILED, STATISTICS, Settling, bytes_per_run
 from jaxcycles.sweeps._stepper import Stepper
 
 _OUTCOMES = np.array([*range(1, LONGEST_PERIOD + 1), 0, FAILED])
 _RUNS_IN_A_CHUNK = 2**15
+_CHUNKS_AS_ONE = 8  # by XLA on an accelerator
 _LARGEST_FAMILY = 256
 _DRAWS_AT_ONCE = 4096
 
@@ -75,7 +75,7 @@ class Attractors(eqx.Module):
 
 
 class AttractorEvaluator(AbstractEvaluator):
-    """`Attractors` for one model. The host retires the settled runs between calls of a kernel."""
+    """`Attractors` for one model. The settled runs are retired between calls of a kernel."""
 
     def __init__(
         self,
@@ -113,13 +113,15 @@ class AttractorEvaluator(AbstractEvaluator):
     def coordinates(self) -> dict[str, np.ndarray]:
         return {"outcome": _OUTCOMES, "variable": np.array(self._model.variables, object)}
 
-    def _runs_on(self, device: Any) -> int:
-        size = 16 * MOST_YEARS * len(self._model.variables)
-        widening = math.ceil(lanes_on(device, 256, size) / 4096)
-        return max(1, min(_RUNS_IN_A_CHUNK, 2 * CHUNK_BYTES // size)) * min(widening, 8)
+    def _runs_on(self, engine: Engine) -> int:
+        variables = len(self._model.variables)
+        if engine.builder:
+            return engine.lanes(_RUNS_IN_A_CHUNK, bytes_per_run(variables), self._runs)
+        runs = min(_RUNS_IN_A_CHUNK, CHUNK_BYTES // (8 * MOST_YEARS * variables))
+        return max(1, runs) * (_CHUNKS_AS_ONE if engine.is_wide else 1)
 
-    def chunk_on(self, device: Any) -> int:
-        return max(1, self._runs_on(device) // self._count)
+    def chunk_on(self, engine: Engine) -> int:
+        return max(1, self._runs_on(engine) // self._count)
 
     def evaluate(self, batch: Batch, engine: Engine) -> dict[str, np.ndarray]:
         points = len(batch.point)
@@ -137,7 +139,7 @@ class AttractorEvaluator(AbstractEvaluator):
         # Siblings learn from each other, so a part holds whole families.
         begins = start % _LARGEST_FAMILY == 0
         families, firsts = np.cumsum(begins) - 1, np.flatnonzero(begins)
-        at_once = max(1, self._runs_on(engine.device) // min(self._count, _LARGEST_FAMILY))
+        at_once = max(1, self._runs_on(engine) // min(self._count, _LARGEST_FAMILY))
         parts = []
         for first, last in itertools.pairwise([*firsts[::at_once], len(starts)]):
             some = slice(first, last)
@@ -150,7 +152,7 @@ class AttractorEvaluator(AbstractEvaluator):
                 parts.append(self._settle(stepper, starts[some], engine))
         flat = jax.tree.map(lambda *x: np.concatenate(x), *parts) | {"initial": np.exp(starts)}
         result = {name: x.reshape(points, self._count, *x.shape[1:]) for name, x in flat.items()}
-        result["share"] = (result["period"][..., None] == _OUTCOMES).mean(axis=1)
+        result["share"] = np.stack([(result["period"] == x).mean(axis=1) for x in _OUTCOMES], 1)
         return {name: result[name].astype(output.dtype) for name, output in self.outputs.items()}
 
     def _settle(
@@ -170,7 +172,8 @@ class AttractorEvaluator(AbstractEvaluator):
         if self._given is not None:
             return self._given[start]
         draw = engine.bind(random_starts, self._model, self._seed)
-        return engine.map(draw, (runs, start.astype(np.uint32)), _DRAWS_AT_ONCE)
+        lanes = engine.lanes(_DRAWS_AT_ONCE, 2**10, self._runs)
+        return engine.map(draw, (runs, start.astype(np.uint32)), lanes)
 
 
 def random_starts(model: AbstractDensityModel, seed: Array, runs: tuple[Batch, Array]) -> Array:

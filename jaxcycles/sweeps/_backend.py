@@ -21,12 +21,17 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": ",".join(_UNWANTED_CPU_PASSES),
 }
+_NUMBERS_IN_A_TILE, _WIDEST_TILE = 2**23, 2**14
 _tricks = ContextVar("tricks", default=False)
 
 
 def is_accelerator(device: Any) -> bool:
     """Whether a device wants many lanes, and has a memory of its own."""
     return device.platform != "cpu"
+
+
+def host_device() -> Any:
+    return jax.devices("cpu")[0]
 
 
 def cpu_options(device: Any, *models: Any) -> dict[str, Any]:
@@ -88,3 +93,28 @@ def where_the_data_are(function: Callable[..., PyTree]) -> Callable[..., PyTree]
             return function(np, array, *options)
 
     return call
+
+
+def in_tiles(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`where_the_data_are` for an array of (samples, runs), whose results come to the host.
+
+    A device sums and transforms in an order that depends on how many runs it is given. So it is
+    always given as many, and the last bits do not depend on the chunks.
+    """
+    on_a_tile = where_the_data_are(function)
+
+    @functools.wraps(function)
+    def call(array: Any, *options: Any) -> PyTree:
+        if not isinstance(array, jax.Array):
+            return on_a_tile(array, *options)
+        samples, runs = array.shape
+        width = min(max(1, _NUMBERS_IN_A_TILE // samples), _WIDEST_TILE)
+        tiles = [on_a_tile(_tile(array, first, width), *options) for first in range(0, runs, width)]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:runs], *tiles)
+
+    return call
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _tile(array: jax.Array, first: int, width: int) -> jax.Array:
+    return jax.numpy.take(array, first + np.arange(width), axis=1, mode="clip")

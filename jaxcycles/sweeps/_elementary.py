@@ -71,7 +71,8 @@ def _log(x: Array, less_one: Array) -> Array:
     ratio = jnp.where(exponent == 0, less_one, mantissa - 1) / (mantissa + 1)
     value = exponent * _LN2 + ratio * _polynomial(_ATANH, ratio * ratio)
     value = jnp.where(x < jnp.inf, value, x)
-    return jnp.where(x > 0, value, jnp.where(x == 0, -jnp.inf, jnp.nan))
+    # A CPU takes a subnormal number for zero, and so must a GPU here.
+    return jnp.where(x >= info.tiny, value, jnp.where(x >= 0, -jnp.inf, jnp.nan))
 
 
 def log(x: Array) -> Array:

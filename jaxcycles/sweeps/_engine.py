@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,28 +13,63 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxcycles._machine import available_memory
 from jaxcycles.models._base import AbstractModel
+from jaxcycles.runtime._builders import Builder
 from jaxcycles.sweeps import _backend
+from jaxcycles.sweeps._agreement import check_agreement
+from jaxcycles.sweeps._generated import run_generated
 
 _ACCELERATOR_WIDENING = 256
 _WARP = 32
+_MOST_THREADS = 2**20
+# Of the free memory, for one block. Two chunks have two blocks each, and XLA needs room to work.
+_SHARE_OF_MEMORY = 1 / 8
+_MOST_ROOM_ON_A_HOST = 2**29
 
 
-@dataclass(frozen=True)
+@dataclass
 class Engine:
     """One device, and the threads that keep it busy.
 
-    On a CPU a kernel always sees the same number of lanes, so a run meets the same machine code
-    wherever it falls in a chunk. That makes results, even chaotic ones, identical to the last bit.
+    A result is identical to the last bit, even if chaotic, wherever its run falls in a chunk. Under
+    XLA that is because a kernel always sees the same number of lanes, and so the same machine code.
+    A generated kernel has the same code for any number.
+
+    Attributes:
+        code_digest: JAX would reuse a kernel that read a global which the user has changed since.
+        builder: with one, the kernels of runs are generated.
+        checked: the generated kernels that have agreed with the CPU in this sweep.
     """
 
     device: Any
     x64: bool
-    # JAX would reuse a kernel that read a global which the user has changed since.
     code_digest: str = ""
+    builder: Builder | None = None
     threads: Executor | None = None
     report: Callable[[float], None] = lambda points: None
     stopped: threading.Event = field(default_factory=threading.Event)
+    checked: set = field(default_factory=set)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it wants many lanes, and keeps its results in a memory of its own."""
+        return self.builder is not None or _backend.is_accelerator(self.device)
+
+    @functools.cached_property
+    def room(self) -> int:
+        """The bytes that a block of a wide engine may take. It is halved if memory runs out."""
+        if stats := self.device.memory_stats():
+            return int(_SHARE_OF_MEMORY * (stats["bytes_limit"] - stats["bytes_in_use"]))
+        return min(int(_SHARE_OF_MEMORY * available_memory()), _MOST_ROOM_ON_A_HOST)
+
+    def lanes(self, on_a_cpu: int, bytes_per_lane: int, runs_in_sweep: int) -> int:
+        """The lanes of a block: few on a CPU, to stay in its cache, and many on a GPU."""
+        if not self.is_wide:
+            return on_a_cpu
+        most = _MOST_THREADS if self.builder else on_a_cpu * _ACCELERATOR_WIDENING
+        fitting = max(1, self.room // bytes_per_lane)
+        return min(most, whole_warps(runs_in_sweep), 1 << (fitting.bit_length() - 1))
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -43,40 +78,60 @@ class Engine:
             yield
 
     def bind(self, kernel: Callable[..., PyTree], *shared: Any) -> Callable[..., PyTree]:
-        """`kernel(*shared, *rest)` compiled, as a function of `rest`.
+        """`kernel(*shared, *rest)` compiled by XLA, as a function of `rest`.
 
-        Results stay where they are: on an accelerator, or as NumPy's views of the host's memory.
+        Results stay where they are: on a wide engine, or as NumPy's views of the host's memory.
         """
-        arrays, others = eqx.partition(shared, eqx.is_array)
-        leaves, structure = jax.tree.flatten(arrays)
-        leaves = jax.device_put(leaves, self.device)
-        options, layout = jax.tree.flatten(others)
-        static = (kernel, structure, tuple(options), layout, self.code_digest)
-        models = [each for each in shared if isinstance(each, AbstractModel)]
-        compiled = _compiled(tuple(_backend.cpu_options(self.device, *models).items()))
-        on_host = not _backend.is_accelerator(self.device)
+        static, leaves = self._split(kernel, shared)
+        return functools.partial(self._by_xla(static, shared), jax.device_put(leaves, self.device))
 
-        def call(*rest: Any) -> PyTree:
-            if self.stopped.is_set():
-                raise CancelledError
-            result = compiled(static, leaves, rest)
-            return jax.tree.map(np.asarray, result) if on_host else result
+    def bind_runs(
+        self,
+        kernel: Callable[..., PyTree],
+        *shared: Any,
+        compared: Callable[[PyTree], PyTree] = lambda results: results,
+    ) -> Callable[..., PyTree]:
+        """`bind` for a kernel of whole runs, which is generated if the engine has a builder.
+
+        On first use, the `compared` part of its results is checked against the CPU's, in lanes
+        that are `busy`. Its sheets get only as many `rows` as are asked for.
+        """
+        if (builder := self.builder) is None:
+            by_xla = self.bind(kernel, *shared)
+            return lambda *rest, **_: by_xla(*rest)
+        static, leaves = self._split(kernel, shared)
+        place = {"builder": builder, "device": self.device, "between": self._go_on}
+
+        def plain(leaves: list, rest: tuple) -> PyTree:
+            cpu = Engine(_backend.host_device(), self.x64)
+            with cpu.active():
+                return jax.device_get(cpu._by_xla(static, shared)(leaves, *rest))
+
+        def call(*rest: Any, rows: Sequence[int] | None = None, busy: Any = None) -> PyTree:
+            results = run_generated(_with_tricks, static, leaves, rest, rows=rows, **place)
+            if static not in self.checked:
+                every = np.ones(len(jax.tree.leaves(compared(results))[0]), bool)
+                check_agreement(plain, leaves, rest, results, every if busy is None else busy, compared)
+                self.checked.add(static)
+            return results
 
         return call
 
-    def map(self, work: Callable[[PyTree], PyTree], runs: PyTree, lanes: int) -> PyTree:
+    def map(
+        self, work: Callable[[PyTree], PyTree], runs: PyTree, lanes: int, any_width: bool = False
+    ) -> PyTree:
         """`work` on blocks of `lanes` runs, joined again on the host. Runs lie along first axes.
 
-        On an accelerator, the last block is only as wide as the work that is left.
+        For work whose results are the same at `any_width`, a generated kernel's last block is only
+        as wide as the runs that are left.
         """
         count = len(jax.tree.leaves(runs)[0])
         joined: list[PyTree] = []
         lock = threading.Lock()
 
         def one_block(first: int) -> None:
-            left, width = count - first, lanes
-            if _backend.is_accelerator(self.device):
-                width = min(lanes, max(_WARP, 1 << (left - 1).bit_length()))
+            left = count - first
+            width = min(lanes, whole_warps(left)) if any_width and self.builder else lanes
             own = slice(first, first + width)
             # The last block is filled up with copies of its last run.
             rows = own if width <= left else np.minimum(first + np.arange(width), count - 1)
@@ -89,9 +144,30 @@ class Engine:
                     )
             jax.tree.map(lambda whole, x: np.copyto(whole[own], x[:left]), joined[0], result)
 
-        spread = map if self.threads is None else self.threads.map
-        list(spread(one_block, range(0, count, lanes)))
+        alone = self.threads is None or count <= lanes
+        list((map if alone else self.threads.map)(one_block, range(0, count, lanes)))  # type: ignore[union-attr]
         return joined[0]
+
+    def _split(self, kernel: Callable[..., PyTree], shared: tuple) -> tuple[tuple, list]:
+        arrays, others = eqx.partition(shared, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+        options, layout = jax.tree.flatten(others)
+        return (kernel, structure, tuple(options), layout, self.code_digest), leaves
+
+    def _by_xla(self, static: tuple, shared: tuple) -> Callable[..., PyTree]:
+        models = [each for each in shared if isinstance(each, AbstractModel)]
+        compiled = _compiled(tuple(_backend.cpu_options(self.device, *models).items()))
+
+        def call(leaves: list, *rest: Any) -> PyTree:
+            self._go_on()
+            result = compiled(static, leaves, rest)
+            return result if self.is_wide else jax.tree.map(np.asarray, result)
+
+        return call
+
+    def _go_on(self) -> None:
+        if self.stopped.is_set():
+            raise CancelledError
 
 
 def to_host(array: Any) -> np.ndarray:
@@ -99,21 +175,21 @@ def to_host(array: Any) -> np.ndarray:
     return np.asarray(array)
 
 
-def lanes_on(device: Any, cpu_lanes: int, bytes_per_lane: int) -> int:
-    """The most lanes for a device: few on a CPU, to stay in its cache, and many on a GPU."""
-    if not _backend.is_accelerator(device):
-        return cpu_lanes
-    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    fitting = max(1, memory // (8 * bytes_per_lane))
-    return min(cpu_lanes * _ACCELERATOR_WIDENING, 1 << (fitting.bit_length() - 1))
+def whole_warps(runs: int) -> int:
+    """The next power of two, so that few widths are compiled."""
+    return max(_WARP, 1 << (runs - 1).bit_length())
+
+
+def _with_tricks(static: tuple, leaves: list, rest: tuple, wanted: bool = True) -> PyTree:
+    kernel, structure, options, layout, _ = static
+    shared = eqx.combine(structure.unflatten(leaves), layout.unflatten(options))
+    with _backend.tracing_with_tricks(wanted):
+        return kernel(*shared, *rest)
 
 
 @functools.cache
 def _compiled(cpu_options: tuple[tuple[str, Any], ...]) -> Callable[..., PyTree]:
     def sweep_kernel(static: tuple, leaves: list, rest: tuple) -> PyTree:
-        kernel, structure, options, layout, _ = static
-        shared = eqx.combine(structure.unflatten(leaves), layout.unflatten(options))
-        with _backend.tracing_with_tricks(bool(cpu_options)):
-            return kernel(*shared, *rest)
+        return _with_tricks(static, leaves, rest, bool(cpu_options))
 
     return jax.jit(sweep_kernel, static_argnums=0, compiler_options=dict(cpu_options) or None)

@@ -2,10 +2,10 @@
 
 To be scarce and falling is not enough: a cycle that crawls past a saddle is both, for centuries.
 A variable is extinct only if it cannot come back. All arrays are log densities, with runs first
-and variables last.
+and variables last unless a function says otherwise.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,22 +24,21 @@ def scarcity(starts: np.ndarray) -> np.ndarray:
     return np.where(np.isneginf(starts), starts.max(axis=1, keepdims=True), starts) - _BILLIONFOLD
 
 
-def falling_away(tail: np.ndarray, period: int, scarce: np.ndarray, is_map: bool) -> np.ndarray:
+def falling_away(xp: Any, tail: Any, period: int, scarce: Any, is_map: bool) -> Any:
     """Variables that cannot invade if the others keep to a cycle of this period.
 
-    They are scarce, and each turn of the cycle takes as great a share of them as the last.
+    They are scarce, and each turn of the cycle takes as great a share of them as the last. `tail`
+    is (years, variables, runs), and NaN before a run began.
     """
-    high = tail[:, -period:].max(axis=1)
-    gone = np.asarray(np.isneginf(tail[:, -2 * period :]).all(axis=1))
-    if tail.shape[1] <= 2 * period:
-        return gone
-    growth = tail[:, -1] - tail[:, -1 - period]
-    earlier = tail[:, -1 - period] - tail[:, -1 - 2 * period]
+    high = tail[-period:].max(axis=0)
+    gone = xp.isneginf(tail[-2 * period :]).all(axis=0)
+    growth = tail[-1] - tail[-1 - period]
+    earlier = tail[-1 - period] - tail[-1 - 2 * period]
     falling = (growth < -_LEAST_FALL) & (growth <= earlier * (1 - _STEADY))
-    if is_map:
-        # 1 - exp(-x) is no smaller than a rounding error until it is zero, so a fall can end there.
-        rounding = high.max(axis=1, keepdims=True) + np.log(_ROUNDINGS * np.finfo(tail.dtype).eps)
-        falling |= (high < rounding) & (growth <= _LEAST_FALL)
+    # 1 - exp(-x) is no smaller than a rounding error until it is zero, so a fall can end there.
+    rounding = high.max(axis=0) + np.log(_ROUNDINGS * np.finfo(tail.dtype).eps)
+    seen_twice = ~xp.isnan(tail[-1 - 2 * period])
+    falling |= is_map & seen_twice & (high < rounding) & (growth <= _LEAST_FALL)
     return gone | (falling & (high < scarce))
 
 

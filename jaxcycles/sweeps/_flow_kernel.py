@@ -13,8 +13,9 @@ from jaxcycles.models._breaks import break_times, has_breaks, inside, jump, next
 from jaxcycles.models._field import log_floor, rates_of_change
 from jaxcycles.models._flow import AbstractFlow
 from jaxcycles.models._solver import LONGEST_STEP
+from jaxcycles.structure import sheet
 from jaxcycles.sweeps._backend import keep
-from jaxcycles.sweeps._kernels import MOST_YEARS, Years, unfilled
+from jaxcycles.sweeps._kernels import MOST_YEARS, Years
 from jaxcycles.sweeps._rewrite import exp, log, vectorisable
 
 # No year is shorter than this many steps, so a burst of them holds at most one year's end.
@@ -127,8 +128,8 @@ def flow_years(
     step = jnp.minimum(zeros + 0.5 / per_year, _end(season))
     slopes = equations.slopes(zeros, logs, season)
     start = _Lanes(logs, slopes, zeros, step, zeros, logs, zeros, season)
-    samples = jnp.full((MOST_YEARS * per_year, len(states)), jnp.nan, jnp.float32)
-    empty = Years(unfilled(states, len(logs)), samples, None, jnp.zeros_like(lanes))
+    samples = sheet((MOST_YEARS * per_year, len(states)), jnp.float32)
+    empty = Years(sheet((MOST_YEARS, *states.T.shape), states.dtype), samples, None, jnp.zeros_like(lanes))
     end, _, result = jax.lax.while_loop(
         lambda carry: unfinished(*carry[:2]).any(), burst, (start, jnp.zeros_like(lanes), empty)
     )

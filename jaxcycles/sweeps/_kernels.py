@@ -1,10 +1,10 @@
 """What a kernel of noise-free runs gives, and the kernel for any model's own `step`.
 
-A kernel takes a block's log densities, (lanes, variables), through some years. The number of years
-is an argument, so one compilation serves a whole sweep.
+A kernel takes a block's log densities, (lanes, variables), through some years. Each lane's number
+of years is an argument, so one compilation serves a whole sweep.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxcycles.models._base import AbstractDensityModel
 from jaxcycles.models._breaks import break_times
 from jaxcycles.models._flow import AbstractFlow
 from jaxcycles.simulation._run import record_names
+from jaxcycles.structure import sheet
+from jaxcycles.sweeps._backend import where_the_data_are
 from jaxcycles.sweeps._rewrite import vectorisable
 
 MOST_YEARS = 128
@@ -36,6 +38,18 @@ class Years(NamedTuple):
     peaks: Float[Array, " lanes"] | None = None
     steps: Float[Array, " lanes"] | None = None
 
+    def records(self) -> list[Array]:
+        """The path and any samples, with lanes first."""
+        return [x.transpose(-1, *range(x.ndim - 1)) for x in self[:2] if x is not None]
+
+
+@where_the_data_are
+def latest(xp: Any, given: tuple[Array, Array], last: int) -> Array:
+    """From a path and each lane's years, the `last` of them. Those before the first are NaN."""
+    path, years = given
+    rows = (xp.arange(-last, 0)[:, None] + years)[:, None]
+    return xp.where(rows < 0, xp.nan, xp.take_along_axis(path, xp.maximum(rows, 0), axis=0))
+
 
 def map_years(
     model: AbstractDensityModel,
@@ -54,20 +68,25 @@ def map_years(
             moved = (own.step if isinstance(own, AbstractFlow) else vectorisable(own.step))(state)
         return jnp.where(own.failed(moved) | jnp.isnan(state[0]), jnp.nan, moved), samples
 
-    def one_year(year: Array, carry: tuple) -> tuple:
-        state, filled = carry
-        state, samples = jax.vmap(step, (0, 1), 1)(values, state)
-        rows = jax.tree.map(lambda x, row: x.at[year].set(row), filled, (state, samples))
-        return state, rows
+    def one_year(year: Array, carry: tuple[Array, Array, Years]) -> tuple[Array, Array, Years]:
+        state, before, (path, samples, peaks, _) = carry
+        state, sampled = jax.vmap(step, (0, 1), 1)(values, state)
+        state = jnp.where(year < years, state, jnp.nan)
+        if samples is not None:
+            sampled = jnp.where(year < years, sampled, jnp.nan)
+            new = sampled.astype(samples.dtype)
+            samples = jax.lax.dynamic_update_slice_in_dim(samples, new, year * per_year, 0)
+            row = jnp.concatenate([before, sampled])
+            peaks, before = peaks + ((row[1:-1] > row[:-2]) & (row[1:-1] > row[2:])).sum(0), row[-2:]
+        return state, before, Years(path.at[year].set(state), samples, peaks)
 
-    samples = unfilled(states, per_year) if per_year > 1 else None
-    start = (states.T, (unfilled(states, states.shape[1]), samples))
-    path, samples = jax.lax.fori_loop(0, years, one_year, start)[1]
-    if samples is None:
-        return Years(path)
-    samples = samples.reshape(-1, len(states))
-    peaks = (samples[1:-1] > samples[:-2]) & (samples[1:-1] > samples[2:])
-    return Years(path, samples.astype(jnp.float32), peaks.sum(axis=0))
+    lanes = len(states)
+    empty = Years(sheet((MOST_YEARS, *states.T.shape), states.dtype))
+    if per_year > 1:
+        samples = sheet((MOST_YEARS * per_year, lanes), jnp.float32)
+        empty = empty._replace(samples=samples, peaks=jnp.zeros(lanes, int))
+    start = states.T, jnp.full((2, lanes), jnp.nan, states.dtype), empty
+    return jax.lax.fori_loop(0, years.max(), one_year, start)[2]
 
 
 def _sampled_year(model: AbstractDensityModel, state: Array, per_year: int) -> tuple[Array, Array]:
@@ -93,8 +112,3 @@ def seasonal_highs(flow: AbstractFlow, values: dict[str, Array], states: Array) 
         return jnp.nanmax(own.evolve(state, jnp.concatenate([times, times + 1])), axis=0)
 
     return jax.vmap(one_run)(values, states)
-
-
-def unfilled(states: Array, width: int) -> Array:
-    """Room for `width` numbers from each year of each lane."""
-    return jnp.full((MOST_YEARS, width, len(states)), jnp.nan, states.dtype)

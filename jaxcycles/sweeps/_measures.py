@@ -14,12 +14,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles._errors import InputError
 from jaxcycles.models._base import AbstractModel
-from jaxcycles.sweeps import _backend
-from jaxcycles.sweeps._engine import Engine, lanes_on
+from jaxcycles.sweeps._engine import Engine
 from jaxcycles.sweeps._noise import folded
 
 _DEFAULT_LANES = 256
-_LANE_WORKSPACE = 2**16
+_LANE_WORKSPACE, _STATE_BYTES = 2**16, 2**13
 CHUNK_BYTES = 2**27
 
 
@@ -54,8 +53,8 @@ class AbstractEvaluator(abc.ABC):
         return {}
 
     @abc.abstractmethod
-    def chunk_on(self, device: Any) -> int:
-        """How many points make a good chunk for this device."""
+    def chunk_on(self, engine: Engine) -> int:
+        """How many points make a good chunk for this engine."""
 
     @abc.abstractmethod
     def evaluate(self, batch: Batch, engine: Engine) -> dict[str, np.ndarray]:
@@ -87,34 +86,34 @@ class FunctionEvaluator(AbstractEvaluator):
     def _lanes_wanted(self) -> int:
         return getattr(self.measure, "lanes", _DEFAULT_LANES)
 
-    def _lanes_on(self, device: Any) -> int:
+    def _lanes_on(self, engine: Engine) -> int:
         size = sum(output.nbytes for output in self.outputs.values())
-        lanes = lanes_on(device, self._lanes_wanted(), size + _LANE_WORKSPACE)
+        # A generated kernel works in its registers.
+        workspace = _STATE_BYTES if engine.builder else _LANE_WORKSPACE
+        lanes = engine.lanes(self._lanes_wanted(), size + workspace, self.points)
         # A small design is still shared among cores, and not padded with wasted work.
-        share = self.points // (1 if _backend.is_accelerator(device) else 8)
+        share = self.points // (1 if engine.is_wide else 8)
         return max(1, min(lanes, 1 << share.bit_length(), CHUNK_BYTES // size))
 
-    def chunk_on(self, device: Any) -> int:
+    def chunk_on(self, engine: Engine) -> int:
         size = sum(output.nbytes for output in self.outputs.values())
-        lanes = self._lanes_on(device)
-        return lanes * max(
-            1, min(4 if _backend.is_accelerator(device) else 128, 2**25 // (size * lanes))
-        )
+        lanes = self._lanes_on(engine)
+        return lanes * max(1, min(4 if engine.is_wide else 128, 2**25 // (size * lanes)))
 
     def kernel_on(self, engine: Engine) -> Callable[[Batch], dict[str, Array]]:
         """The function that measures one block."""
-        return engine.bind(measure_lanes, self.measure, self.model, self.seed)
+        return engine.bind_runs(measure_lanes, self.measure, self.model, self.seed)
 
     def evaluate(self, batch: Batch, engine: Engine) -> dict[str, np.ndarray]:
         kernel = self.kernel_on(engine)
-        lanes, count = self._lanes_on(engine.device), len(batch.point)
+        lanes, count = self._lanes_on(engine), len(batch.point)
 
         def one_block(block: Batch) -> dict[str, Array]:
             result = kernel(block)
             engine.report(count / math.ceil(count / lanes))
             return result
 
-        return engine.map(one_block, batch, lanes)
+        return engine.map(one_block, batch, lanes, any_width=True)
 
 
 def measure_lanes(

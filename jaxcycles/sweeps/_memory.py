@@ -12,6 +12,8 @@ from jaxcycles.sweeps._plan import Plan, Region
 class MemoryResult:
     """Arrays for the whole design. One that cannot fit is refused before any work is done."""
 
+    is_empty = True
+
     def __init__(
         self, plan: Plan, attributes: dict[str, Any], chunk_shape: tuple[int, ...]
     ) -> None:

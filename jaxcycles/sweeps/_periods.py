@@ -2,25 +2,27 @@
 
 That a run nearly repeats is only a hint: so does a damped oscillation, and a pass near a saddle. So
 Newton's method finds the cycle itself, whose least period and stability then decide.
+
+The work is done by the rules of a table, on log densities with runs along the last axis.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxcycles.sweeps._extinction import falling_away
-from jaxcycles.sweeps._sharing import representatives
-from jaxcycles.sweeps._stepper import Stepper
+from jaxcycles.sweeps._table import Blanks, HostTable, Mask, Outcome
 
 LONGEST_PERIOD = 9
 TAIL = 2 * LONGEST_PERIOD + 1
 """The latest years of a run that decide its period."""
-_RUNS_IN_A_BATCH = 128
+_PERIODS = np.arange(1, LONGEST_PERIOD + 1)
+# The power 2^36 of a matrix is small only if every eigenvalue is within 1 - 1e-11.
+_SQUARINGS = 36
 
 
-@dataclass(frozen=True)
-class _Thresholds:
+class _Thresholds(NamedTuple):
     """Distances between log densities, and Newton's budget."""
 
     repeats: float  # a run this close to where it was is worth testing
@@ -42,164 +44,150 @@ _THRESHOLDS = {
 }
 
 
-class Cycles(NamedTuple):
-    """The cycles that some runs are bound for.
+def blanks(size: int, dtype: np.dtype) -> Blanks:
+    """The columns that `retire_cycles` needs, for runs of `size` variables."""
+    nan, none = dtype.type(np.nan), np.int32(0)
+    return {
+        # What it is told. `fading` marks variables that fell throughout a run that has ended.
+        "tail": ((TAIL, size), nan),
+        "state": ((size,), nan),
+        "scarce": ((size,), nan),
+        "fading": ((size,), np.False_),
+        # What it finds. A run is `invaded` if a variable that seemed to be dying grows on the
+        # cycle of the others.
+        "period": ((), none),
+        "dying": ((size,), np.False_),
+        "invaded": ((), np.False_),
+        "mean": ((), nan),
+        "amplitude": ((), nan),
+        # The period on trial, and the cycle that would go with it.
+        "trial": ((), none),
+        "at_rest": ((), np.False_),
+        "falling": ((LONGEST_PERIOD, size), np.False_),
+        "living": ((size,), np.False_),
+        "guess": ((size,), nan),
+        "cycle": ((LONGEST_PERIOD, size), nan),
+        "attracting": ((), np.False_),
+    }
 
-    Attributes:
-        period: 0 where there is none.
-        states: log densities (runs, LONGEST_PERIOD, variables), whose last `period` are the cycle.
-            The very last goes with the run's last year.
-        dying: the variables that die out on the cycle, which is that of the others.
-        invaded: where the others have a cycle, but a variable that seemed to be dying grows on it.
-    """
 
-    period: np.ndarray
-    states: np.ndarray
-    dying: np.ndarray
-    invaded: np.ndarray
-
-
-def find_cycles(
-    stepper: Stepper,
-    runs: np.ndarray,
-    tail: np.ndarray,
-    scarce: np.ndarray,
-    fading: np.ndarray | None = None,
-) -> Cycles:
-    """The cycles of runs whose latest years are `tail`.
-
-    `fading` marks the variables that fell throughout the run, and comes only with its last year.
-    """
-    last_call = fading is not None
+def retire_cycles(table: HostTable, runs: Mask, last_call: bool = False) -> Mask:
+    """Describe those of the runs that are bound for a cycle, and give the others."""
+    stepper = table.stepper
     limits = _THRESHOLDS[stepper.dtype.itemsize, last_call]
-    count, years, size = tail.shape
-    cycles = Cycles(
-        np.zeros(count, int),
-        np.full((count, LONGEST_PERIOD, size), np.nan),
-        np.zeros((count, size), bool),
-        np.zeros(count, bool),
-    )
-    fading = np.zeros((count, size), bool) if fading is None else fading
-    open_, tried = np.flatnonzero(~np.isnan(tail[:, -1]).any(axis=1)), np.zeros(count, int)
-    while open_.size:
-        known = (x[open_] for x in (tail, tried, scarce, fading))
-        hint = _hints(*known, is_map=stepper.is_map, repeats=limits.repeats)
-        rows, (period, gap, dying) = open_[hint.period > 0], (x[hint.period > 0] for x in hint)
-        if not rows.size:
-            break
-        ends, living, chosen = tail[rows, -1], ~dying, runs[rows]
-        alike = stepper.families[chosen] * (LONGEST_PERIOD + 1) + period
-        few, each = representatives(alike, ends, limits.same_point / 2)
-        refined = _refine(stepper, chosen[few], ends[few], living[few], period[few], limits)
-        orbits, attracting = (x[each] for x in refined)
-        at_rest = ~attracting & (gap < limits.at_rest)
-        orbits[at_rest, -years:] = tail[rows[at_rest], -LONGEST_PERIOD:]
-        found = attracting | at_rest
-        # If all die out there is no cycle to invade, and their fall need not be steady.
-        invaded = found & living.any(axis=1) & (dying & (orbits[:, -1] > ends + 1e-5)).any(axis=1)
-        cycles.invaded[rows[invaded]] = True
-        good = found & ~invaded
-        least = _least_period(orbits[good], period[good], living[good], limits.same_point)
-        cycles.period[rows[good]] = least
-        cycles.states[rows[good]], cycles.dying[rows[good]] = orbits[good], dying[good]
-        # A run that goes on gets another chance, so multiples of its period can wait.
-        tried[rows], open_ = period, rows[~found & last_call]
-    return cycles
-
-
-class _Hints(NamedTuple):
-    period: np.ndarray
-    gap: np.ndarray
-    dying: np.ndarray
-
-
-def _hints(
-    tail: np.ndarray,
-    tried: np.ndarray,
-    scarce: np.ndarray,
-    fading: np.ndarray,
-    *,
-    is_map: bool,
-    repeats: float,
-) -> _Hints:
-    """The least period, past those `tried`, after which each run nearly repeats, or else 0."""
-    hints = _Hints(np.zeros(len(tail), int), np.zeros(len(tail)), fading.copy())
-    doubtful = np.flatnonzero((tail[:, -1] <= scarce).any(axis=1))
-    for period in range(1, min(LONGEST_PERIOD + 1, tail.shape[1])):
-        dying = fading.copy()
-        dying[doubtful] |= falling_away(tail[doubtful], period, scarce[doubtful], is_map)
-        gap = _distance(tail[:, -1], tail[:, -1 - period], ~dying)
-        new = (gap < repeats) & (hints.period == 0) & (period > tried)
-        hints.period[new], hints.gap[new], hints.dying[new] = period, gap[new], dying[new]
-    return hints
-
-
-def _refine(
-    stepper: Stepper,
-    runs: np.ndarray,
-    starts: np.ndarray,
-    living: np.ndarray,
-    period: np.ndarray,
-    limits: _Thresholds,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The cycles near `starts`, and which of them were found, are near, and are stable."""
-    count, size = starts.shape
+    size = len(stepper.model.variables)
     nudges = np.vstack([np.zeros(size), limits.nudge * np.eye(size)])
-    states = starts.astype(float)
-    orbits = np.full((count, LONGEST_PERIOD, size), np.nan)
-    attracting = np.zeros(count, bool)
-    active = np.arange(count)
-    # A stage that is empty in this year of the cycle has no log to correct.
-    living = living & np.isfinite(starts)
-    for _ in range(limits.iterations):
-        nudged = (states[active, None] + nudges).reshape(-1, size)
-        copies = active.repeat(size + 1)
-        paths = _turns(stepper, runs[copies], nudged, period[copies], limits.tolerance)
-        paths = paths.reshape(len(active), size + 1, LONGEST_PERIOD, size)
-        ends, counts = paths[:, :, -1].astype(float), living[active]
-        residual = np.where(counts, ends[:, 0] - states[active], 0)
-        jacobian = (ends[:, 1:] - ends[:, :1]).transpose(0, 2, 1) / limits.nudge
-        jacobian = np.where(counts[:, :, None] & counts[:, None], jacobian, 0)
-        usable = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
-        jacobian[~usable] = 0
-        usable &= np.linalg.det(np.eye(size) - jacobian) != 0
-        jacobian[~usable] = 0
-        correction = np.linalg.solve(np.eye(size) - jacobian, residual[..., None])[..., 0]
-        states[active] += correction
-        usable &= _distance(states[active], starts[active], counts) < limits.reach
-        converged = usable & (np.abs(correction).max(axis=1) < limits.converged)
-        radius = np.abs(np.linalg.eigvals(jacobian[converged])).max(axis=1)
-        attracting[active[converged]] = radius < 1
-        orbits[active[converged]] = paths[converged, 0]
-        active = active[usable & ~converged]
-        if not active.size:
+    table.apply(_note_falls, table.apply(_begin_trials, runs), stepper.is_map)
+    open_ = runs
+    while (hinted := table.apply(_next_hint, open_, limits)).any():
+        with table.sharing(hinted, limits.same_point / 2, "trial", ("cycle", "attracting")) as few:
+            for _ in range(limits.iterations):
+                turns = table.advance(few, "guess", "trial", limits.tolerance, LONGEST_PERIOD, nudges)
+                if not (few := table.apply(_newton_step, few, turns, limits)).any():
+                    break
+        open_ = table.apply(_judge, hinted, limits)
+        # A run that goes on gets another chance, so multiples of its period can wait.
+        if not last_call:
             break
-    return orbits, attracting
+    return table.apply(_has_no_period, runs)
 
 
-def _turns(
-    stepper: Stepper, runs: np.ndarray, states: np.ndarray, period: np.ndarray, tolerance: float
-) -> np.ndarray:
-    """Each run through its own period, as the last of `LONGEST_PERIOD` years."""
-    paths = np.full((len(runs), LONGEST_PERIOD, states.shape[1]), np.nan)
-    # Periods that are too rare to fill a block go together.
-    batch = np.where(np.bincount(period)[period] < _RUNS_IN_A_BATCH, 0, period)
-    for rows in (np.flatnonzero(batch == each) for each in np.unique(batch)):
-        path = stepper.advance(runs[rows], states[rows], int(period[rows].max()), tolerance)
-        years = np.maximum(np.arange(-LONGEST_PERIOD, 0) + period[rows, None], 0)
-        paths[rows] = np.take_along_axis(path, years[..., None], axis=1)
-    return paths
+def _begin_trials(xp: Any, run: Any) -> Outcome:
+    """Marks the runs in which a variable is scarce."""
+    fresh = {"trial": 0, "falling": False, "invaded": False}
+    return fresh, (run.state <= run.scarce).any(axis=0)  # type: ignore[return-value]
 
 
-def _least_period(
-    orbits: np.ndarray, period: np.ndarray, living: np.ndarray, same_point: float
-) -> np.ndarray:
-    least = period.copy()
+def _note_falls(xp: Any, run: Any, is_map: bool) -> Outcome:
+    falls = [falling_away(xp, run.tail, period, run.scarce, is_map) for period in _PERIODS]
+    return {"falling": xp.stack(falls)}, _every(xp, run)
+
+
+def _next_hint(xp: Any, run: Any, limits: _Thresholds) -> Outcome:
+    """Marks the runs that nearly repeat after a longer period than the last on trial."""
+    living = ~(run.falling | run.fading)
+    gaps = _gaps(xp, run.state, run.tail[-2 : -2 - LONGEST_PERIOD : -1], living)
+    hints = (gaps < limits.repeats).all(axis=1) & (_PERIODS[:, None] > run.trial)
+    still = (gaps < limits.at_rest).all(axis=1)
+    least = hints.argmax(axis=0)
+    trial = {
+        "trial": least + 1,
+        "at_rest": xp.take_along_axis(still, least[None], axis=0)[0],
+        "living": xp.take_along_axis(living, least[None, None], axis=0)[0],
+        "guess": run.state,
+        "attracting": False,
+    }
+    return trial, hints.any(axis=0)
+
+
+def _newton_step(xp: Any, run: Any, turns: Array, limits: _Thresholds) -> Outcome:
+    """Marks the runs that need another. `turns` begin at the guess, then at a nudge to each part."""
+    # A stage that is empty in this year of the cycle has no log to correct.
+    counts, ends = run.living & xp.isfinite(run.state), turns[-1]
+    residual = xp.where(counts, ends[0] - run.guess, 0)
+    slopes = (ends[1:] - ends[0]).swapaxes(0, 1) / limits.nudge
+    jacobian = xp.where(counts[:, None] & counts, slopes, 0)
+    correction = _solve(xp, xp.eye(len(counts))[..., None] - jacobian, residual)
+    guess = run.guess + correction
+    near = (xp.isfinite(correction) & (_gaps(xp, guess, run.state, counts) < limits.reach)).all(0)
+    converged = near & (xp.abs(correction) < limits.converged).all(axis=0)
+    found = {"guess": guess, "cycle": turns[:, 0], "attracting": converged & _contracts(xp, jacobian)}
+    return found, near & ~converged
+
+
+def _judge(xp: Any, run: Any, limits: _Thresholds) -> Outcome:
+    """Marks the runs for which no cycle was found."""
+    at_rest = ~run.attracting & run.at_rest
+    cycle = xp.where(at_rest, run.tail[-LONGEST_PERIOD:], run.cycle)
+    found = run.attracting | at_rest
+    # If all die out there is no cycle to invade, and their fall need not be steady.
+    grows = (~run.living & (cycle[-1] > run.state + 1e-5)).any(axis=0)
+    invaded = found & run.living.any(axis=0) & grows
+    period = run.trial
     for divisor in range(LONGEST_PERIOD // 2, 0, -1):
-        closes = _distance(orbits[:, -1], orbits[:, -1 - divisor], living) < same_point
-        least[closes & (period % divisor == 0) & (divisor < period)] = divisor
-    return least
+        closes = (_gaps(xp, cycle[-1], cycle[-1 - divisor], run.living) < limits.same_point).all(0)
+        period = xp.where(closes & (run.trial % divisor == 0), divisor, period)
+    own, first = _PERIODS[::-1, None] <= period, cycle[:, 0]
+    swing = xp.where(own, first, -xp.inf).max(axis=0) - xp.where(own, first, xp.inf).min(axis=0)
+    described = {
+        "period": period,
+        "dying": ~run.living,
+        "state": cycle[-1],
+        "mean": sum(xp.where(own, xp.exp(first), 0)) / period,
+        "amplitude": xp.exp(swing),
+    }
+    changes = {n: xp.where(found & ~invaded, x, getattr(run, n)) for n, x in described.items()}
+    return changes | {"invaded": run.invaded | invaded}, ~found
 
 
-def _distance(a: np.ndarray, b: np.ndarray, living: np.ndarray) -> np.ndarray:
-    return np.where(living & (a != b), np.abs(a - b), 0).max(axis=1)
+def _has_no_period(xp: Any, run: Any) -> Outcome:
+    return {}, run.period == 0
+
+
+def _every(xp: Any, run: Any) -> Mask:
+    return xp.ones(run.period.shape, bool)
+
+
+def _gaps(xp: Any, a: Array, b: Array, living: Array) -> Array:
+    """Compare each, and not the largest: on a CPU, JAX 0.10 leaves NaN out of a wide `max`."""
+    return xp.where(living & (a != b), xp.abs(a - b), 0)
+
+
+def _solve(xp: Any, matrix: Array, vector: Array) -> Array:
+    """By Gauss and Jordan's elimination. LAPACK stops at a singular matrix; this gives NaN."""
+    size = len(vector)
+    rows, places = xp.concatenate([matrix, vector[:, None]], axis=1), np.arange(size)[:, None, None]
+    for column in range(size):
+        best = column + xp.abs(rows[column:, column]).argmax(axis=0)
+        pivot = xp.take_along_axis(rows, best[None, None], axis=0)[0]
+        rows, pivot = xp.where(places == best, rows[column], rows), pivot / pivot[column]
+        rows = xp.where(places == column, pivot, rows - rows[:, column, None] * pivot)
+    return rows[:, size]
+
+
+def _contracts(xp: Any, matrix: Array) -> Mask:
+    """Whether every eigenvalue is inside the unit circle. A GPU has no eigenvalues of a batch."""
+    power = xp.moveaxis(matrix, -1, 0)
+    for _ in range(_SQUARINGS):
+        power = power @ power
+    return (xp.abs(power) < 1).all(axis=(1, 2))

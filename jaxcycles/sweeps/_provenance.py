@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcycles._errors import NoKernel
 from jaxcycles.cycles._lyapunov import Lyapunov
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._fingerprint import is_built_in, probe, state_size, users_classes, versions
@@ -38,6 +39,13 @@ def provenance(model: AbstractModel, plan: Plan, measure: Any, seed: Any) -> dic
     }
     as_text = {name: json.dumps(value) for name, value in inputs.items()}
     return {"format": FORMAT, "format_version": FORMAT_VERSION} | versions() | as_text
+
+
+def kernel_attributes(refusal: NoKernel | None) -> dict[str, str]:
+    """Which kernel runs a sweep, and why."""
+    if refusal is None:
+        return {"kernel": "generated", "kernel_reason": "it agreed with the CPU on first use"}
+    return {"kernel": "xla", "kernel_reason": str(refusal)}
 
 
 class Program(NamedTuple):

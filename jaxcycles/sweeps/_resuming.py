@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcycles._errors import InputError
+from jaxcycles._errors import InputError, NoKernel
 from jaxcycles.models._base import AbstractModel, declarations
 from jaxcycles.models._fingerprint import edited, fingerprint, versions
 from jaxcycles.sweeps._attractors import Attractors
@@ -68,6 +68,18 @@ class Job:
             same_code &= not edited(self.model, json.loads(stored.get("fingerprint", "null")))
         if not same_code:
             raise _another_sweep(path, _CODE_CHANGED)
+
+    def check_kernel(self, path: Path, stored: dict[str, Any]) -> None:
+        """A store is finished by the kernel that began it, as another gives other last digits."""
+        if stored["kernel"] == self.inputs["kernel"]:
+            return
+        if stored["kernel"] == "xla":
+            raise NoKernel("the store was begun by XLA")
+        raise InputError(
+            f'"{path}" was begun by a generated kernel, which cannot finish it here: '
+            f"{self.inputs['kernel_reason']}. Finish it on a machine like the one that began it, "
+            "or redo it with overwrite=True (--overwrite)."
+        )
 
     def outdated(
         self,

@@ -2,33 +2,33 @@
 
 The first half of a run goes in rounds, after each of which the settled runs are retired. Those that
 are left are watched through the second half, which gives the statistics of a run with no period.
-Scouts go ahead of their siblings, which are retired too once they keep to a scout's orbit.
+On a CPU, scouts go ahead of their siblings, which are retired too once they keep to a scout's orbit.
 """
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
-import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxcycles.sweeps._extinction import fading, scarcity
 from jaxcycles.sweeps._kernels import MOST_YEARS
 from jaxcycles.sweeps._kinds import kinds_of
-from jaxcycles.sweeps._periods import LONGEST_PERIOD, TAIL, Cycles, find_cycles
-from jaxcycles.sweeps._sharing import (
-    ORBIT_YEARS,
-    SCOUTING_YEAR,
-    SHORTEST_ORBIT,
-    Scouts,
-    are_scouts,
-    representatives,
-)
+from jaxcycles.sweeps._periods import LONGEST_PERIOD, TAIL, blanks, retire_cycles
+from jaxcycles.sweeps._sharing import ORBIT_YEARS, SCOUTING_YEAR, SHORTEST_ORBIT, Scouts, are_scouts
 from jaxcycles.sweeps._stepper import Stepper
+from jaxcycles.sweeps._table import DeviceTable, HostTable, Mask, Outcome
 from jaxcycles.sweeps._watching import cycle_peak, run_peak, watch
 
 FAILED = -1
 STATISTICS = ("dominant_period", "peak_share", "amplitude", "mean")
 _CHAOS_TRUSTED_AFTER = 0.2  # of the years
 _SAME_STATE = 1e-5
+
+
+def bytes_per_run(size: int) -> int:
+    """About what a run of `size` variables takes at the height of Newton's method, or of a round."""
+    return 8 * size * (MOST_YEARS + 6 * TAIL + 3 * LONGEST_PERIOD * (size + 1))
 
 
 class Settling:
@@ -44,139 +44,142 @@ class Settling:
         early_stop: bool,
         report: Callable[[float], None],
     ) -> None:
-        self._stepper, self._starts, self._report = stepper, starts, report
+        self._stepper, self._report = stepper, report
         self._years, self._tolerance, self._early_stop = years, tolerance, early_stop
         count, size = starts.shape
-        self._scarce = scarcity(starts)
-        self._cycles = np.full((count, LONGEST_PERIOD, size), np.nan)
-        self._ends = np.full((count, size), np.nan)
-        self._dying = np.zeros((count, size), bool)
-        self._scouts, self._leaders = Scouts(), np.arange(count)
-        self._outcome = {name: np.full(count, np.nan) for name in STATISTICS} | {
-            "period": np.zeros(count, int),
-            "years_run": np.zeros(count, int),
-        }
+        self._scarce, self._scouts, self._leaders = scarcity(starts), Scouts(), np.arange(count)
+        self._statistics = {name: np.full(count, np.nan) for name in STATISTICS}
+        columns = blanks(size, stepper.dtype) | {"years_run": ((), np.int32(0))}
+        self._table = (DeviceTable if stepper.on_device else HostTable)(stepper, columns)
+        self._table.put(np.arange(count), state=starts, scarce=self._scarce)
 
     def outcome(self) -> dict[str, np.ndarray]:
         """Follow every run, and describe it."""
-        half, runs = self._years // 2, np.arange(len(self._starts))
-        parting = min(half, SCOUTING_YEAR)
-        runs, tail = self._go_through(0, parting, runs, self._starts[:, None])
-        scouts = are_scouts(self._stepper.families[runs])
-        # A map's years cost less than comparing its orbits would.
-        shares = self._early_stop and not self._stepper.is_map and self._years >= 2 * SHORTEST_ORBIT
-        if shares and not scouts.all():
-            ahead = self._go_through(parting, half, runs[scouts], tail[scouts])
-            self._finish(*ahead, followers=runs[~scouts])
-            runs, tail = self._share(runs[~scouts], tail[~scouts], parting)
-        self._finish(*self._go_through(parting, half, runs, tail))
+        table, stepper, half = self._table, self._stepper, self._years // 2
+        parting, runs = min(half, SCOUTING_YEAR), table.mask(np.arange(len(self._scarce)))
+        runs = self._go_through(0, parting, table.apply(_begin, runs))
+        # A map's years, or any on a device, cost less than comparing orbits would.
+        costly = not (stepper.is_map or stepper.on_device) and self._years >= 2 * SHORTEST_ORBIT
+        if self._early_stop and costly:
+            left = np.flatnonzero(runs)
+            scouts = are_scouts(stepper.families[left])
+            if not scouts.all():
+                ahead = self._go_through(parting, half, table.mask(left[scouts]))
+                self._finish(ahead, followers=left[~scouts])
+                runs = self._share(table.mask(left[~scouts]), parting)
+        self._finish(self._go_through(parting, half, runs))
         self._describe_cycles()
-        outcome, runs = self._outcome, np.flatnonzero(self._dying.any(axis=1))
-        self._dying[runs] &= ~self._stepper.refilled(runs, self._ends[runs])
-        vanished = self._dying[:, 0]
+        ends, dying = table.get("state"), table.get("dying").copy()
+        some = np.flatnonzero(dying.any(axis=1))
+        dying[some] &= ~stepper.refilled(some, ends[some])
+        self._living = ~dying
         for name in STATISTICS:
-            outcome[name][vanished] = 0 if name == "mean" else np.nan
-        return outcome | {"extinct": self._dying.any(axis=1), "state": np.exp(self._ends)}
+            self._statistics[name][dying[:, 0]] = 0 if name == "mean" else np.nan
+        counts = {name: table.get(name) for name in ("period", "years_run")}
+        return self._statistics | counts | {"extinct": dying.any(axis=1), "state": np.exp(ends)}
 
     def kinds(self) -> np.ndarray:
         """The name of each run's kind, once `outcome` has followed them."""
         leaders, each = np.unique(self._leaders, return_inverse=True)
-        period, living = self._outcome["period"][leaders], ~self._dying[leaders]
-        return kinds_of(self._stepper, leaders, period, self._ends[leaders], living)[each]
+        period, ends = (self._table.get(name, leaders) for name in ("period", "state"))
+        return kinds_of(self._stepper, leaders, period, ends, self._living[leaders])[each]
 
-    def _go_through(
-        self, first: int, last: int, runs: np.ndarray, tail: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The runs that are left after the years from `first` to `last`, with their last states."""
+    def _go_through(self, first: int, last: int, runs: Mask) -> Mask:
+        """The runs that are left after the years from `first` to `last`."""
+        table, unmoved = self._table, np.zeros((1, self._scarce.shape[1]))
         for year, length in _rounds(first, last):
-            if not runs.size:
+            if not (count := int(runs.sum())):
                 break
-            runs, tail = self._share(*self._round(runs, tail, year, length), year + length)
-        return runs, tail
+            path = table.advance(runs, "state", length, self._tolerance, TAIL, unmoved)
+            runs = table.apply(_take_in, runs, path, length)
+            if self._early_stop:
+                runs = retire_cycles(table, runs)
+            saved = (count - int(runs.sum())) * (self._years - year - length)
+            self._report((count * length + saved) / self._years)
+            runs = self._share(runs, year + length)
+        return runs
 
-    def _share(
-        self, runs: np.ndarray, tail: np.ndarray, year: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _share(self, chosen: Mask, year: int) -> Mask:
         """Retire the runs that keep to a scout's orbit, and give them its statistics."""
-        outcome, families = self._outcome, self._stepper.families
+        if not self._scouts:
+            return chosen
+        table, families, runs = self._table, self._stepper.families, np.flatnonzero(chosen)
         # A family with a run that ended otherwise has a way out of chaos.
-        trusted = np.bincount(families, outcome["period"] != 0) == 0
+        trusted = np.bincount(families, table.get("period") != 0) == 0
         trusted &= year >= _CHAOS_TRUSTED_AFTER * self._years
-        leaders = self._scouts.followed(families[runs], tail, trusted)
+        leaders = self._scouts.followed(families[runs], table.get("tail", runs), trusted)
         shared = leaders >= 0
-        self._leaders[runs[shared]], self._ends[runs[shared]] = leaders[shared], tail[shared, -1]
-        for name in STATISTICS:
-            outcome[name][runs[shared]] = outcome[name][leaders[shared]]
+        self._leaders[runs[shared]] = leaders[shared]
+        for values in self._statistics.values():
+            values[runs[shared]] = values[leaders[shared]]
         self._report(shared.sum() * (1 - year / self._years))
-        return runs[~shared], tail[~shared]
+        return table.mask(runs[~shared])
 
-    def _round(
-        self, runs: np.ndarray, tail: np.ndarray, year: int, length: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The runs that go on after `length` more years, with their latest states."""
-        path = self._stepper.advance(runs, tail[:, -1], length, self._tolerance, TAIL)
-        tail = np.concatenate([tail, path], axis=1)[:, -TAIL:] if length < TAIL else path
-        self._outcome["years_run"][runs] = year + length
-        goes_on = self._survivors(runs, tail)
-        if self._early_stop:
-            cycles = find_cycles(self._stepper, runs, tail, self._scarce[runs])
-            goes_on &= ~self._retire(runs, cycles)
-        left = self._years - year - length
-        self._report((len(runs) * length + (~goes_on).sum() * left) / self._years)
-        return runs[goes_on], tail[goes_on]
-
-    def _finish(
-        self, runs: np.ndarray, tail: np.ndarray, followers: np.ndarray | None = None
-    ) -> None:
+    def _finish(self, chosen: Mask, followers: np.ndarray | None = None) -> None:
         """Take runs through the second half of their years, as scouts for any `followers`."""
+        runs = np.flatnonzero(np.asarray(chosen))
         if not runs.size:
             return
-        outcome, years = self._outcome, self._years - self._years // 2
+        table, stepper, years = self._table, self._stepper, self._years - self._years // 2
         kept = TAIL if followers is None else ORBIT_YEARS
-        path, watched = watch(self._stepper, runs, tail[:, -1], years, self._tolerance, kept)
-        tail = path[:, -TAIL:]
-        outcome["years_run"][runs] = self._years
+        path, watched = watch(stepper, runs, table.get("state", runs), years, self._tolerance, kept)
         self._report(len(runs) * years / self._years)
-        dying = fading(watched.highs, tail, self._scarce[runs])
-        cycles = find_cycles(self._stepper, runs, tail, self._scarce[runs], dying)
-        left = self._survivors(runs, tail) & ~self._retire(runs, cycles)
-        runs, ends, watched = jax.tree.map(lambda x: x[left], (runs, tail[:, -1], watched))
-        self._dying[runs] = (dying & ~cycles.invaded[:, None])[left]
-        self._ends[runs] = ends
-        outcome["mean"][runs], outcome["amplitude"][runs] = watched.mean, watched.amplitude
-        peak = run_peak(watched.peak, self._stepper, runs, ends, self._tolerance)
-        outcome["dominant_period"][runs], outcome["peak_share"][runs] = peak
+        tail = np.full((len(runs), TAIL, path.shape[2]), np.nan, path.dtype)
+        tail[:, -path.shape[1] :] = path[:, -TAIL:]
+        table.put(runs, tail=tail, fading=fading(watched.highs, path[:, -TAIL:], self._scarce[runs]))
+        left = retire_cycles(table, table.apply(_end, chosen, self._years), last_call=True)
+        rows = np.flatnonzero(np.asarray(table.apply(_fade, left))[runs])
+        runs, peak = runs[rows], type(watched.peak)(*(x[rows] for x in watched.peak))
+        found = run_peak(peak, stepper, runs, path[rows, -1], self._tolerance)
+        for name, values in zip(STATISTICS, (*found, watched.amplitude[rows], watched.mean[rows]), strict=True):
+            self._statistics[name][runs] = values
         if followers is not None:
-            families = self._stepper.families
-            needed = np.isin(families[runs], families[followers]) & ~self._dying[runs].any(axis=1)
-            for run, row in zip(runs[needed], np.flatnonzero(left)[needed], strict=True):
+            families, whole = stepper.families, ~table.get("dying", runs).any(axis=1)
+            needed = np.isin(families[runs], families[followers]) & whole
+            for run, row in zip(runs[needed], rows[needed], strict=True):
                 self._scouts.add(families[run], run, path[row])
 
-    def _survivors(self, runs: np.ndarray, tail: np.ndarray) -> np.ndarray:
-        failed = np.isnan(tail[:, -1]).any(axis=1)
-        self._outcome["period"][runs[failed]] = FAILED
-        return ~failed
-
-    def _retire(self, runs: np.ndarray, cycles: Cycles) -> np.ndarray:
-        """Note the cycles that were found, and say which runs have one."""
-        found = cycles.period > 0
-        self._outcome["period"][runs[found]] = cycles.period[found]
-        self._cycles[runs[found]] = cycles.states[found]
-        self._dying[runs[found]] = cycles.dying[found]
-        return found
-
     def _describe_cycles(self) -> None:
-        outcome = self._outcome
-        for period in np.unique(outcome["period"][outcome["period"] > 0]).tolist():
-            runs = np.flatnonzero(outcome["period"] == period)
-            cycles = self._cycles[runs, -period:]
-            self._ends[runs] = cycles[:, -1]
-            outcome["mean"][runs] = sum(np.exp(cycles[:, :, 0].T)) / period
-            outcome["amplitude"][runs] = np.exp(np.ptp(cycles[:, :, 0], axis=1))
-            few, each = representatives(self._stepper.families[runs], cycles[:, -1], _SAME_STATE)
-            self._leaders[runs] = runs[few][each]
-            peak = cycle_peak(self._stepper, runs[few], cycles[few], self._tolerance)
-            outcome["dominant_period"][runs], outcome["peak_share"][runs] = (x[each] for x in peak)
+        table, statistics = self._table, self._statistics
+        periods, ends = table.get("period"), table.get("state")
+        for name in ("mean", "amplitude"):
+            np.copyto(statistics[name], table.get(name), where=periods > 0)
+        for period in range(1, LONGEST_PERIOD + 1):
+            if (runs := np.flatnonzero(periods == period)).size:
+                few, each = table.unlike(runs, _SAME_STATE, "period")
+                self._leaders[runs] = few[each]
+                peak = cycle_peak(self._stepper, few, ends[few], period, self._tolerance)
+                statistics["dominant_period"][runs], statistics["peak_share"][runs] = (
+                    x[each] for x in peak
+                )
+
+
+def _begin(xp: Any, run: Any) -> Outcome:
+    return {"tail": xp.concatenate([run.tail[1:], run.state[None]])}, run.period == 0
+
+
+def _take_in(xp: Any, run: Any, path: Array, years: int) -> Outcome:
+    """Adds some more years to the tail."""
+    older = np.arange(TAIL) + years
+    tail = xp.where((older < TAIL)[:, None, None], run.tail[xp.minimum(older, TAIL - 1)], path[:, 0])
+    changes, alive = _reach(xp, tail, run.years_run + years)
+    return changes | {"tail": tail}, alive
+
+
+def _end(xp: Any, run: Any, years: int) -> Outcome:
+    return _reach(xp, run.tail, years)
+
+
+def _reach(xp: Any, tail: Array, years_run: Any) -> Outcome:
+    """Marks the runs that have not failed."""
+    failed = xp.isnan(tail[-1]).any(axis=0)
+    state, period = xp.where(failed, xp.nan, tail[-1]), xp.where(failed, FAILED, 0)
+    return {"state": state, "period": period, "years_run": years_run}, ~failed
+
+
+def _fade(xp: Any, run: Any) -> Outcome:
+    """With no cycle to judge by, what fell throughout is dying."""
+    return {"dying": run.fading & ~run.invaded}, run.period == 0
 
 
 def _rounds(year: int, years: int) -> Iterator[tuple[int, int]]:

@@ -86,6 +86,9 @@ class Scouts:
     def __init__(self) -> None:
         self._found: dict[int, list[_Scout]] = defaultdict(list)
 
+    def __bool__(self) -> bool:
+        return bool(self._found)
+
     def add(self, family: int, run: int, path: np.ndarray) -> None:
         if (orbit := Orbit(path)).recurs:
             self._found[family].append(_Scout(run, orbit))

@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxtyping import Array
 
-from jaxcycles.sweeps._backend import where_the_data_are
+from jaxcycles.sweeps._backend import in_tiles
 
 # A peak's variance is that within this share of its frequency, or within the window's own blur.
 _PEAK_WIDTH = 0.05
@@ -17,7 +17,7 @@ _BLUR_IN_BINS = 2
 _FEWEST_TURNS = 1.5
 
 
-@where_the_data_are
+@in_tiles
 def peak_of_cycles(xp: Any, logs: Array, per_year: int) -> tuple[Array, Array]:
     """The dominant period of exactly one turn of a cycle, and its share of the variance."""
     power = xp.abs(xp.fft.fft(_departures(xp, logs, per_year))) ** 2
@@ -26,7 +26,7 @@ def peak_of_cycles(xp: Any, logs: Array, per_year: int) -> tuple[Array, Array]:
     return len(logs) / per_year / peak, sides * power.max(axis=1) / power.sum(axis=1)
 
 
-@where_the_data_are
+@in_tiles
 def peak_of_runs(xp: Any, logs: Array, per_year: int) -> tuple[Array, Array]:
     """The same for a long run that need not repeat. The period may lie between two bins."""
     count = len(logs)

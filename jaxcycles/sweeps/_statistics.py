@@ -90,7 +90,7 @@ class StatisticsEvaluator(FunctionEvaluator):
         return _MAP_LANES if _is_plain_map(self.model) else super()._lanes_wanted()
 
     def kernel_on(self, engine: Engine) -> Callable[[Batch], dict[str, Array]]:
-        kernel = engine.bind(statistics_lanes, self.measure, self.model, self.seed)
+        kernel = engine.bind_runs(statistics_lanes, self.measure, self.model, self.seed)
         blank = eqx.filter_eval_shape(_begin, self.measure, self.model)
         years, stretch = self.measure.burn_in + self.measure.years, _FIRST_STRETCH
 

@@ -13,9 +13,9 @@ from jaxcycles.models._advance import own_step
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel
 from jaxcycles.models._field import defines
 from jaxcycles.models._flow import AbstractFlow
-from jaxcycles.sweeps._engine import Engine, lanes_on
+from jaxcycles.sweeps._engine import Engine, whole_warps
 from jaxcycles.sweeps._flow_kernel import flow_years
-from jaxcycles.sweeps._kernels import MOST_YEARS, Years, map_years, seasonal_highs
+from jaxcycles.sweeps._kernels import MOST_YEARS, Years, latest, map_years, seasonal_highs
 
 MONTHS = 12
 _FEWEST_FLOW_LANES, _MOST_FLOW_LANES = 32, 256
@@ -23,10 +23,10 @@ _RUNS_FOR_A_LANE = 32
 _MAP_LANES = 1024
 _DIFFRAX_LANES = 8
 
-Move = Callable[[Array, int], Years]
-"""Takes one block's states through some years."""
-Work = Callable[[Move, Array], tuple[Array, PyTree]]
-"""Takes a block from its states to (its last years, whatever else it learns), runs first."""
+Move = Callable[[Array, Any], Years]
+"""Takes one block's states through some years: a number, or one for each lane."""
+Work = Callable[[Move, Array, Array], tuple[Array, PyTree]]
+"""Takes a block from its states and years to (its last years, whatever else it learns), runs first."""
 
 
 class Stepper:
@@ -35,6 +35,7 @@ class Stepper:
     Attributes:
         families: a number for each run, in rising order. Runs with the same have the same values.
         per_year: the samples that a year usually gives: 1 if the model has no state within it.
+        on_device: whether its kernels are generated, so that runs can stay beside them.
     """
 
     def __init__(
@@ -46,53 +47,75 @@ class Stepper:
         runs_in_sweep: int | None = None,
     ) -> None:
         self.families = families
-        self._flow_lanes = _flow_lanes(runs_in_sweep or len(families))
+        self._runs_in_sweep = runs_in_sweep or len(families)
         self.model, self._values, self._engine = model, values, engine
         self._kernels: dict[tuple, Callable[..., Years]] = {}
-        self._steps_a_year = np.zeros(len(families))
+        self._values_on_device: dict[int, dict[str, Array]] = {}
+        self._steps_a_year = np.ones(len(families))
         # A flow with a step of its own is not solved behind its author's back.
         self._solves = isinstance(model, AbstractFlow) and not own_step(model)
         has_seasons = type(model).record_year is not AbstractModel.record_year
         self.per_year = MONTHS if has_seasons and not own_step(model) else 1
         self.is_map = self.per_year == 1
+        self.on_device = engine.builder is not None
         self.dtype = np.dtype(jnp.result_type(float))
 
     def advance(
-        self,
-        runs: np.ndarray,
-        states: np.ndarray,
-        years: int,
-        tolerance: float,
-        last: int = MOST_YEARS,
+        self, runs: np.ndarray, states: np.ndarray, years: Any, tolerance: float, last: int = 0
     ) -> np.ndarray:
-        """Log densities (runs, years, variables) in the `last` of some years after `states`."""
+        """Log densities (runs, years, variables) in the `last` of some years after `states`.
 
-        def work(move: Move, states: Array) -> tuple[Array, None]:
-            return move(states, years).path[max(0, years - last) : years].transpose(2, 0, 1), None
+        `years` is a number, or one for each run. What would come before the first of them is NaN.
+        """
 
-        return self.carry_out(work, runs, states, tolerance)[0]
+        def work(move: Move, states: Array, own: Array) -> tuple[Array, None]:
+            return latest((move(states, own).path, own), last or years).transpose(2, 0, 1), None
+
+        return self.carry_out(work, runs, states, years, tolerance)[0]
+
+    def advance_on_device(
+        self, states: Array, years: Array, tolerance: float, last: int, most: int | None
+    ) -> Array:
+        """`advance` for whole copies of all the runs, padded alike: (last, variables, lanes).
+
+        No lane has more than the `most` years.
+        """
+        if (lanes := len(states)) not in self._values_on_device:
+            count = len(self.families)
+            runs = np.minimum(np.arange(lanes) % whole_warps(count), count - 1)
+            self._values_on_device[lanes] = jax.device_put(self._values_of(runs))
+        values, rows = self._values_on_device[lanes], most or MOST_YEARS
+
+        def by(solver: bool, years: Array) -> Array:
+            moved = self._move(solver, values, tolerance, 1, states, years, rows)
+            return latest((moved.path, years), last)
+
+        path = by(self._solves, years)
+        if self._solves and (again := _given_up(path, years)).any():
+            path = jnp.where(again > 0, by(False, again), path)
+        return path
 
     def carry_out(
         self,
         work: Work,
         runs: np.ndarray,
         states: np.ndarray,
+        years: Any,
         tolerance: float,
         per_year: int = 1,
         bytes_per_lane: int = 0,
     ) -> tuple[np.ndarray, PyTree]:
         """`work` on every run. A run that fails is NaN from then on."""
-        states = states.astype(self.dtype, copy=False)
-        size = bytes_per_lane + MOST_YEARS * (8 * states.shape[1] + 4 * self.per_year)
-        lanes = partial(lanes_on, self._engine.device, bytes_per_lane=size)
+        inputs = runs, states.astype(self.dtype, copy=False), np.full(len(runs), years, np.int32)
+        size = bytes_per_lane + MOST_YEARS * (8 * states.shape[1] + 4 * per_year)
+        lanes = partial(self._engine.lanes, bytes_per_lane=size, runs_in_sweep=self._runs_in_sweep)
+        by = partial(self._in_blocks, work, tolerance, per_year)
         if not self._solves:
-            width = lanes(max(8, _MAP_LANES // states.shape[1]))
-            return self._by_step(work, runs, states, per_year, width)
-        result = self._by_lanes(work, runs, states, tolerance, per_year, lanes(self._flow_lanes))
+            return by(False, lanes(max(8, _MAP_LANES // states.shape[1])), *inputs)
+        result = by(True, lanes(_flow_lanes(self._runs_in_sweep)), *inputs)
         gave_up = np.flatnonzero(np.isnan(result[0][:, -1]).any(axis=1))
         if gave_up.size:
-            width = lanes(_DIFFRAX_LANES)
-            redone = self._by_step(work, runs[gave_up], states[gave_up], per_year, width)
+            redone = by(False, lanes(_DIFFRAX_LANES), *(x[gave_up] for x in inputs))
             jax.tree.map(lambda whole, part: whole.__setitem__(gave_up, part), result, redone)
         return result
 
@@ -106,59 +129,74 @@ class Stepper:
         return empty
 
     def apply(self, kernel: Callable[..., Array], runs: np.ndarray, states: np.ndarray) -> Any:
-        """`kernel(model, values, states)` for some runs."""
+        """`kernel(model, values, states)` for some runs, by XLA."""
         bound = self._engine.bind(kernel, self.model)
-        lanes = lanes_on(self._engine.device, _FEWEST_FLOW_LANES, 2**12)
+        lanes = self._engine.lanes(_FEWEST_FLOW_LANES, 2**12, self._runs_in_sweep)
         inputs = (self._values_of(runs), states.astype(self.dtype))
         return self._engine.map(lambda x: bound(*x), inputs, lanes)
 
-    def _by_step(
-        self, work: Work, runs: np.ndarray, states: np.ndarray, per_year: int, lanes: int
-    ) -> tuple[np.ndarray, PyTree]:
-        kernel = self._kernel(map_years, per_year)
-
-        def block(inputs: tuple) -> tuple[Array, PyTree]:
-            return work(partial(kernel, inputs[0]), inputs[1])
-
-        return self._engine.map(block, (self._values_of(runs), states), lanes)
-
-    def _by_lanes(
+    def _in_blocks(
         self,
         work: Work,
-        runs: np.ndarray,
-        states: np.ndarray,
         tolerance: float,
         per_year: int,
+        solver: bool,
         lanes: int,
+        runs: np.ndarray,
+        states: np.ndarray,
+        years: np.ndarray,
     ) -> tuple[np.ndarray, PyTree]:
-        kernel = self._kernel(flow_years, max(per_year, MONTHS))
+        by_cost = solver and not self.on_device
 
-        def block(inputs: tuple) -> tuple[Any, Array]:
-            latest: list = []
+        def block(inputs: tuple) -> tuple[Any, Any]:
+            costs: list = [None]
 
-            def move(states: Array, years: int) -> Years:
-                moved = kernel(inputs[0], states, years, tolerance, per_year > 1)
-                latest[:] = moved.steps, years
+            def move(states: Array, years: Any) -> Years:
+                years = np.full(len(states), years, np.int32)
+                moved = self._move(solver, inputs[0], tolerance, per_year, states, years)
+                costs[0] = moved.steps / years if by_cost else None
                 return moved
 
-            return work(move, inputs[1]), latest[0] / latest[1]
+            return work(move, *inputs[1:]), costs[0]
 
+        if not by_cost:
+            inputs = self._values_of(runs), states, years
+            return self._engine.map(block, inputs, lanes, any_width=True)[0]
         # A block takes as long as its slowest lane, so runs of like cost go together.
-        order = np.argsort(-self._steps_a_year[runs], kind="stable")
-        result, steps = self._engine.map(
-            block, (self._values_of(runs[order]), states[order]), lanes
-        )
+        order = np.argsort(-self._steps_a_year[runs] * years, kind="stable")
+        inputs = self._values_of(runs[order]), states[order], years[order]
+        result, steps = self._engine.map(block, inputs, lanes)
         self._steps_a_year[runs[order]] = steps * tolerance**0.2
         back = np.argsort(order)
         return jax.tree.map(lambda x: x[back], result)
 
-    def _kernel(self, kernel: Callable[..., Years], per_year: int) -> Callable[..., Years]:
-        if (kernel, per_year) not in self._kernels:
-            self._kernels[kernel, per_year] = self._engine.bind(kernel, self.model, per_year)
-        return self._kernels[kernel, per_year]
+    def _move(
+        self,
+        solver: bool,
+        values: dict[str, Any],
+        tolerance: float,
+        per_year: int,
+        states: Array,
+        years: Array,
+        rows: int = MOST_YEARS,
+    ) -> Years:
+        """One call of our own `solver`'s kernel, or else of that for the model's `step`."""
+        kernel, samples = (flow_years, max(per_year, MONTHS)) if solver else (map_years, per_year)
+        if (kernel, samples) not in self._kernels:
+            bound = self._engine.bind_runs(kernel, self.model, samples, compared=Years.records)
+            self._kernels[kernel, samples] = bound
+        options = (tolerance, per_year > 1) if solver else ()
+        sheets = rows, rows * per_year * (per_year > 1)
+        return self._kernels[kernel, samples](values, states, years, *options, rows=sheets, busy=years)
 
     def _values_of(self, runs: np.ndarray) -> dict[str, np.ndarray]:
         return {name: values[runs] for name, values in self._values.items()}
+
+
+@jax.jit
+def _given_up(path: Array, years: Array) -> Array:
+    """The years of the lanes that ended in NaN, and none for the others."""
+    return jnp.where(jnp.isnan(path[-1]).any(axis=0), years, 0)
 
 
 def _flow_lanes(runs_in_sweep: int) -> int:

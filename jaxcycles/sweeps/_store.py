@@ -26,6 +26,7 @@ from jaxcycles.sweeps._resuming import Job, Values
 _LOADED_UP_TO_BYTES = 2**27
 _SAMPLED_CHUNKS, _SAMPLED_POINTS = 8, 32
 _ESSENTIAL = ("format_version", "jaxcycles_version", "jax_version", "source_digest", *INPUTS)
+_BEFORE_KERNELS = {"kernel": "xla", "kernel_reason": "the store is from before generated kernels"}
 _UNREADABLE = (RuntimeError, ValueError)
 
 
@@ -138,6 +139,11 @@ class StoredResult:
         names = parts[0] if parts else ()
         return np.array(indices), {n: np.concatenate([part[n] for part in parts]) for n in names}
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether no point was done when the store was opened."""
+        return not self._done
+
     def is_done(self, region: Region) -> bool:
         return self._plan.first(region) in self._done
 
@@ -151,6 +157,7 @@ class StoredResult:
 
     def dataset(self) -> xr.Dataset:
         dataset = xr.open_zarr(self._path, chunks=None)[list(self._arrays)]
+        dataset.attrs = _BEFORE_KERNELS | dataset.attrs
         return dataset.load() if dataset.nbytes <= _LOADED_UP_TO_BYTES else dataset
 
 
@@ -201,7 +208,7 @@ def _stored_attributes(path: Path) -> dict[str, Any] | None:
             f'"{path}" exists and is not a sweep store, or is one whose zarr.json is damaged. '
             "Choose another name."
         )
-    return attributes
+    return _BEFORE_KERNELS | attributes
 
 
 def _reopen(path: Path, stored: dict[str, Any], job: Job) -> StoredResult | None:
@@ -214,6 +221,8 @@ def _reopen(path: Path, stored: dict[str, Any], job: Job) -> StoredResult | None
     except (KeyError, TypeError, ValueError) as error:
         raise _beyond_repair(path, f"its arrays cannot be opened ({error})") from error
     damaged, finished = result.inspect(job)
+    if result.is_empty and stored["kernel"] != job.inputs["kernel"]:
+        return None
     why = job.outdated(path, stored, finished, result.sample)
     begun = f'"{path}" was begun by jaxcycles {stored["jaxcycles_version"]}'
     if why and finished:
@@ -221,7 +230,9 @@ def _reopen(path: Path, stored: dict[str, Any], job: Job) -> StoredResult | None
     elif why:
         _warn(f"{begun}: {why}. So that old and new values are not mixed, all of it is redone.")
         return None
-    elif damaged:
+    elif not finished:
+        job.check_kernel(path, stored)
+    if damaged:
         _warn(f'"{path}" has {damaged} lost or damaged chunk(s), whose points are done again.')
     for leftover in path.rglob("*.partial"):
         leftover.unlink()

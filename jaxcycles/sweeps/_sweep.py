@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
-from jaxcycles._errors import InputError, check_count
+from jaxcycles._errors import InputError, NoKernel, check_count
 from jaxcycles._keys import check_key
 from jaxcycles.models._base import AbstractModel, check_single, noisiest
 from jaxcycles.simulation._simulate import require_key
@@ -24,7 +24,7 @@ from jaxcycles.sweeps._cycle_outputs import CycleOutputs
 from jaxcycles.sweeps._designs import Design
 from jaxcycles.sweeps._measures import AbstractEvaluator, Batch, FunctionEvaluator
 from jaxcycles.sweeps._plan import DONE, Plan, Region, region_shape
-from jaxcycles.sweeps._provenance import provenance, trace_program
+from jaxcycles.sweeps._provenance import kernel_attributes, provenance, trace_program
 from jaxcycles.sweeps._resuming import Job
 from jaxcycles.sweeps._starts import warn_of_synchrony
 from jaxcycles.sweeps._statistics import Statistics, StatisticsEvaluator
@@ -55,6 +55,7 @@ def sweep(
 
     The result has the design's dimensions, then "replicate" if asked for, then the measure's own.
     It does not depend on `chunk`, on `client`, on the number of devices, or on interruptions.
+    `attrs["kernel"]` is "generated" or "xla", and `attrs["kernel_reason"]` says why.
 
     Args:
         model: any model. Parameters that the design leaves out keep their values.
@@ -83,28 +84,42 @@ def sweep(
     program = trace_program(model, measure, key is not None)
     evaluator.code_digest = program.digest
     plan = Plan(design, replicates, evaluator.outputs, evaluator.coordinates())
-    workers = (
-        LocalWorkers(evaluator, program.calls_lapack)
-        if client is None
-        else DaskWorkers(evaluator, client)
-    )
-    chunk = workers.chunk_for(len(plan)) if chunk is None else chunk
-    points = check_count("chunk", chunk, maximum=None)
-    attributes = provenance(model, plan, measure, seed)
-    destination: AbstractContextManager[Any]
-    if store is None:
-        from jaxcycles.sweeps._memory import MemoryResult
+    inputs = provenance(model, plan, measure, seed)
+    if chunk is not None:
+        check_count("chunk", chunk, maximum=None)
+    begun_here = False
 
-        destination = nullcontext(MemoryResult(plan, attributes, plan.chunk_shape(points)))
-    else:
-        from jaxcycles.sweeps._store import open_store
+    def run(refusal: NoKernel | None) -> "xr.Dataset":
+        nonlocal begun_here
+        workers = (
+            LocalWorkers(evaluator, program.calls_lapack, generated=refusal is None)
+            if client is None
+            else DaskWorkers(evaluator, client, generated=refusal is None)
+        )
+        shape = plan.chunk_shape(chunk or workers.chunk_for(len(plan)))
+        attributes = inputs | kernel_attributes(refusal)
+        destination: AbstractContextManager[Any]
+        if store is None:
+            from jaxcycles.sweeps._memory import MemoryResult
 
-        compute = partial(_compute, workers)
-        job = Job(model, measure, plan, attributes, program, evaluator.revisions, compute)
-        destination = open_store(Path(store), job, plan.chunk_shape(points), overwrite)
-    with destination as result:
-        _fill(result, plan, workers, progress)
-        return result.dataset()
+            destination = nullcontext(MemoryResult(plan, attributes, shape))
+        else:
+            from jaxcycles.sweeps._store import open_store
+
+            compute = partial(_compute, workers)
+            job = Job(model, measure, plan, attributes, program, evaluator.revisions, compute)
+            destination = open_store(Path(store), job, shape, overwrite or begun_here)
+        with destination as result:
+            begun_here = result.is_empty
+            _fill(result, plan, workers, progress)
+            return result.dataset()
+
+    try:
+        return run(None)
+    except NoKernel as error:
+        refusal = error.with_traceback(None)
+    # From the beginning, so that one result never holds the values of two kernels.
+    return run(refusal)
 
 
 def _compute(workers: LocalWorkers | DaskWorkers, batch: Batch) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcycles.sweeps._backend import where_the_data_are
-from jaxcycles.sweeps._kernels import MOST_YEARS, Years
+from jaxcycles.sweeps._kernels import MOST_YEARS, Years, latest
 from jaxcycles.sweeps._periods import TAIL
 from jaxcycles.sweeps._spectrum import peak_of_cycles, peak_of_runs
 from jaxcycles.sweeps._stepper import Move, Stepper
@@ -58,7 +58,7 @@ def watch(
     per_year = stepper.per_year
     stretches = 2 * math.ceil(years / (2 * MOST_YEARS))
 
-    def work(move: Move, states: Array) -> tuple[Array, Watched]:
+    def work(move: Move, states: Array, _: Array) -> tuple[Array, Watched]:
         samples, totals = [], None
         tail: list[Array] = []
         for index in range(stretches):
@@ -78,18 +78,16 @@ def watch(
         )
 
     size = 32 * per_year * min(years, _SPECTRUM_STRETCHES * MOST_YEARS) + 16 * last * states[0].size
-    return stepper.carry_out(work, runs, states, tolerance, per_year, size)
+    return stepper.carry_out(work, runs, states, years, tolerance, per_year, size)
 
 
 def cycle_peak(
-    stepper: Stepper, runs: np.ndarray, cycles: np.ndarray, tolerance: float
+    stepper: Stepper, runs: np.ndarray, states: np.ndarray, period: int, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The dominant period, and its share, of `cycles`: (runs, period, variables)."""
-    if cycles.shape[1] == 1:
+    """The dominant period, and its share, of the cycles through `states`."""
+    if period == 1:
         return np.ones(len(runs)), np.ones(len(runs))
-    if stepper.is_map:
-        return peak_of_cycles(cycles[:, :, 0].T, 1)
-    arguments = (peak_of_cycles, stepper, runs, cycles[:, -1], cycles.shape[1], tolerance)
+    arguments = (peak_of_cycles, stepper, runs, states, period, tolerance)
     return _unaliased(_sampled_peak(*arguments, stepper.per_year), *arguments)
 
 
@@ -134,13 +132,14 @@ def _sampled_peak(
     tolerance: float,
     per_year: int,
 ) -> Peak:
-    def work(move: Move, states: Array) -> tuple[Array, Peak]:
+    def work(move: Move, states: Array, own: Array) -> tuple[Array, Peak]:
         moved = move(states, years)
         period, share = find(_samples(moved, years, per_year), per_year)
-        return moved.path[years - 1].T[:, None], Peak(period, share, _turns(moved, years))
+        end = np.asarray(latest((moved.path, own), 1)).transpose(2, 0, 1)
+        return end, Peak(period, share, _turns(moved, years))
 
-    size = 32 * per_year * MOST_YEARS
-    return stepper.carry_out(work, runs, states, tolerance, per_year, size)[1]
+    size = 32 * per_year * years
+    return stepper.carry_out(work, runs, states, years, tolerance, per_year, size)[1]
 
 
 def _samples(moved: Years, years: int, per_year: int) -> Array:
@@ -148,7 +147,7 @@ def _samples(moved: Years, years: int, per_year: int) -> Array:
 
 
 def _turns(moved: Years, years: int) -> Any:
-    return np.zeros(moved.path.shape[-1]) if moved.peaks is None else moved.peaks / years
+    return np.zeros(moved.path.shape[-1]) if moved.peaks is None else np.asarray(moved.peaks) / years
 
 
 @where_the_data_are
@@ -157,7 +156,8 @@ def _add_stretch(xp: Any, given: tuple, years: int, in_first_half: bool) -> tupl
     path, totals = given[0][:years], given[1]
     high, low = path.max(axis=0).T, path[:, 0].min(axis=0)
     level = xp.where(xp.isfinite(high[:, 0]), high[:, 0], 0)
-    log_sum = level + xp.log(xp.exp(path[:, 0] - level).sum(axis=0))
+    # Added in turn, as the order of a GPU's own sum depends on how many lanes there are.
+    log_sum = level + xp.log(sum(xp.exp(path[:, 0] - level)))
     if totals is None:
         return log_sum, low, Highs(high, xp.full_like(high, -xp.inf), high, high, high)
     earlier_sum, earlier_low, highs = totals

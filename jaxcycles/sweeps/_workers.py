@@ -9,14 +9,15 @@ import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcycles._errors import InputError
+from jaxcycles._errors import InputError, NoKernel
 from jaxcycles._threads import kernels_at_once
-from jaxcycles.sweeps import _backend
+from jaxcycles.runtime._builders import builder_for
 from jaxcycles.sweeps._engine import Engine
 from jaxcycles.sweeps._measures import AbstractEvaluator, Batch
 from jaxcycles.sweeps._plan import Region
@@ -28,19 +29,21 @@ Report = Callable[[float], None]
 # While one chunk is with the host, the other keeps the device busy.
 _CHUNKS_PER_DEVICE = 2
 _SECONDS_TO_WIND_DOWN = 2
+_LEAST_ROOM = 2**16
 
 
 class LocalWorkers:
     """Every local device, each with its own chunks. On a CPU, a thread feeds each core."""
 
-    def __init__(self, evaluator: AbstractEvaluator, calls_lapack: bool) -> None:
+    def __init__(self, evaluator: AbstractEvaluator, calls_lapack: bool, generated: bool) -> None:
         self._evaluator = evaluator
         self._threads = kernels_at_once(calls_lapack)
-        self._devices = jax.local_devices()
+        x64 = jax.enable_x64.value
+        self._engines = [_engine(evaluator, x64, generated, x) for x in jax.local_devices()]
 
     def chunk_for(self, points: int) -> int:
-        shares = 1 if len(self._devices) == 1 else _CHUNKS_PER_DEVICE * len(self._devices)
-        return min(self._evaluator.chunk_on(self._devices[0]), math.ceil(points / shares))
+        shares = 1 if len(self._engines) == 1 else _CHUNKS_PER_DEVICE * len(self._engines)
+        return min(self._evaluator.chunk_on(self._engines[0]), math.ceil(points / shares))
 
     def run(self, chunks: Chunks, report: Report) -> Results:
         stopped = threading.Event()
@@ -49,17 +52,15 @@ class LocalWorkers:
         def evaluate(region: Region, batch: Batch) -> tuple[Region, dict[str, np.ndarray]]:
             engine = idle.get()
             try:
-                with engine.active():
-                    return region, self._evaluator.evaluate(batch, engine)
+                return region, _evaluate(self._evaluator, batch, engine)
             finally:
                 idle.put(engine)
 
         with ExitStack() as stack:
-            wide = _backend.is_accelerator(self._devices[0])
-            threads = ThreadPoolExecutor(2 * len(self._devices) if wide else self._threads)
-            x64, digest = jax.enable_x64.value, self._evaluator.code_digest
-            for device in self._devices * _CHUNKS_PER_DEVICE:
-                idle.put(Engine(device, x64, digest, threads, report, stopped))
+            wide = self._engines[0].is_wide
+            threads = ThreadPoolExecutor(2 * len(self._engines) if wide else self._threads)
+            for engine in self._engines * _CHUNKS_PER_DEVICE:
+                idle.put(replace(engine, threads=threads, report=report, stopped=stopped))
             slots = idle.qsize()
             drivers = ThreadPoolExecutor(slots)
             waiting = iter(chunks)
@@ -81,26 +82,23 @@ class LocalWorkers:
 class DaskWorkers:
     """A cluster. Results come back to this process, so the workers need no shared disk."""
 
-    def __init__(self, evaluator: AbstractEvaluator, client: Any) -> None:
+    def __init__(self, evaluator: AbstractEvaluator, client: Any, generated: bool) -> None:
         if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
             raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
-        self._evaluator = evaluator
-        self._client = client
-
-    @functools.cached_property
-    def _job(self) -> bytes:
-        """Each task carries all that it needs, so any worker can redo one that another lost."""
         from jaxcycles.sweeps._pickling import dumps
 
-        return dumps((self._evaluator, jax.enable_x64.value))
+        self._client = client
+        # Each task carries all that it needs, so any worker can redo one that another lost.
+        self._job = dumps((evaluator, jax.enable_x64.value, generated))
+        # The workers' devices need not be like this machine's.
+        most = client.submit(chunk_on_worker, self._job, pure=False).result()
+        self._most_points: int = _unless_refused(most)
 
     def _slots(self) -> int:
         return 2 * max(1, sum(self._client.nthreads().values()))
 
     def chunk_for(self, points: int) -> int:
-        # The workers' devices need not be like this machine's.
-        most = self._client.submit(chunk_on_worker, self._job, pure=False).result()
-        return min(most, math.ceil(points / self._slots()))
+        return min(self._most_points, math.ceil(points / self._slots()))
 
     def run(self, chunks: Chunks, report: Report) -> Results:
         from distributed import as_completed
@@ -120,26 +118,56 @@ class DaskWorkers:
                     return
                 future = next(completed)
                 region, count = running.pop(future)
-                yield region, future.result()
+                yield region, _unless_refused(future.result())
                 report(count)
         finally:
             self._client.cancel(list(running))
 
 
-def chunk_on_worker(job: bytes) -> int:
+def chunk_on_worker(job: bytes) -> int | NoKernel:
     """The points that make a good chunk for the device of the process that runs this."""
-    return _unpack(job)[0].chunk_on(jax.local_devices()[0])
+    try:
+        evaluator, engine = _unpack(job)
+    except NoKernel as refusal:
+        return refusal
+    return evaluator.chunk_on(engine)
 
 
-def evaluate_chunk(job: bytes, *batch: Any) -> dict[str, np.ndarray]:
+def evaluate_chunk(job: bytes, *batch: Any) -> dict[str, np.ndarray] | NoKernel:
     """The task that a Dask worker runs."""
-    evaluator, x64 = _unpack(job)
-    engine = Engine(jax.local_devices()[0], x64, evaluator.code_digest)
-    with engine.active():
-        return evaluator.evaluate(Batch(*batch), engine)
+    try:
+        evaluator, engine = _unpack(job)
+        return _evaluate(evaluator, Batch(*batch), engine)
+    except NoKernel as refusal:
+        return refusal
+
+
+def _unless_refused(result: Any) -> Any:
+    """A worker returns its refusal, as one that it raised would be logged as a failure."""
+    if isinstance(result, NoKernel):
+        raise result
+    return result
 
 
 @functools.lru_cache(maxsize=4)
-def _unpack(job: bytes) -> tuple[AbstractEvaluator, bool]:
+def _unpack(job: bytes) -> tuple[AbstractEvaluator, Engine]:
     # Unpickled anew, a user's function would be a new object, and be compiled for every chunk.
-    return pickle.loads(job)
+    evaluator, x64, generated = pickle.loads(job)
+    return evaluator, _engine(evaluator, x64, generated, jax.local_devices()[0])
+
+
+def _engine(evaluator: AbstractEvaluator, x64: bool, generated: bool, device: Any) -> Engine:
+    return Engine(device, x64, evaluator.code_digest, builder_for(device) if generated else None)
+
+
+def _evaluate(evaluator: AbstractEvaluator, batch: Batch, engine: Engine) -> dict[str, np.ndarray]:
+    """A chunk's values. If a device runs out of memory, it does them again in smaller parts."""
+    while True:
+        try:
+            with engine.active():
+                return evaluator.evaluate(batch, engine)
+        except (MemoryError, RuntimeError, ValueError) as error:
+            full = isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+            if not (full and engine.is_wide and engine.room > _LEAST_ROOM):
+                raise
+            engine.room //= 2

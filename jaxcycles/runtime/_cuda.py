@@ -1,0 +1,105 @@
+"""A generated kernel on an NVIDIA GPU: compiled by NVRTC, and launched by the driver.
+
+Both are called through NVIDIA's cuda-bindings. The kernel works on JAX's own arrays, which lie in
+the device's primary context, so there is no second pool of memory.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from jaxcycles._errors import NoKernel
+
+# A block keeps its registers until its last run ends, so a block is one warp.
+_THREADS_IN_A_BLOCK = 32
+# What a multiprocessor holds of a kernel that takes 128 registers a thread.
+_THREADS_AT_ONCE = 512
+
+
+class Gpu:
+    """The device with this number in CUDA.
+
+    Attributes:
+        wave: about how many threads it runs at once.
+    """
+
+    def __init__(self, ordinal: int) -> None:
+        self._driver = driver = _bindings()[0]
+        try:
+            self._call("cuInit", 0)
+        except RuntimeError as error:
+            raise NoKernel(f"NVIDIA's driver cannot be loaded ({error})") from None
+        device, about = self._call("cuDeviceGet", ordinal), driver.CUdevice_attribute
+        major, minor, processors = (
+            self._call("cuDeviceGetAttribute", getattr(about, f"CU_DEVICE_ATTRIBUTE_{name}"), device)
+            for name in ("COMPUTE_CAPABILITY_MAJOR", "COMPUTE_CAPABILITY_MINOR", "MULTIPROCESSOR_COUNT")
+        )
+        self._architecture, self.wave = f"sm_{major}{minor}", processors * _THREADS_AT_ONCE
+        self._context = self._call("cuDevicePrimaryCtxRetain", device)
+
+    def build(self, text: str) -> Callable[[np.ndarray, int], None]:
+        """The kernel as a function of its argument and a count of threads, which waits for them."""
+        image = compile_for_gpu(text, self._architecture)
+        with self._current():
+            function = self._call("cuModuleGetFunction", self._call("cuModuleLoadData", image), b"run")
+
+        def launch(words: np.ndarray, threads: int) -> None:
+            stream = self._driver.CUstream(self._driver.CU_STREAM_PER_THREAD)
+            shape = (-(-threads // _THREADS_IN_A_BLOCK), 1, 1, _THREADS_IN_A_BLOCK, 1, 1)
+            addresses = np.array([words.ctypes.data], np.uint64)
+            with self._current():
+                self._call("cuLaunchKernel", function, *shape, 0, stream, addresses.ctypes.data, 0)
+                self._call("cuStreamSynchronize", stream)
+
+        return launch
+
+    @contextmanager
+    def _current(self) -> Iterator[None]:
+        self._call("cuCtxPushCurrent", self._context)
+        try:
+            yield
+        finally:
+            self._driver.cuCtxPopCurrent()
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        status, *results = getattr(self._driver, name)(*arguments)
+        if status == self._driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY:
+            raise MemoryError(f"The GPU is out of memory, in {name}.")
+        if status:
+            raise NoKernel(f"NVIDIA's driver answered {name} with {status.name}")
+        return results[0] if results else None
+
+
+@functools.lru_cache(maxsize=32)
+def compile_for_gpu(text: str, architecture: str) -> bytes:
+    """Machine code for an architecture such as sm_90. It needs no device, and no CUDA toolkit."""
+    nvrtc, options = _bindings()[1], [f"--gpu-architecture={architecture}".encode(), b"-w"]
+    try:
+        _, program = nvrtc.nvrtcCreateProgram(text.encode(), b"run.cu", 0, [], [])
+    except RuntimeError as error:
+        raise NoKernel(f"NVRTC cannot be loaded ({str(error).splitlines()[0]})") from None
+
+    def fetched(what: str) -> bytes:
+        content = bytearray(getattr(nvrtc, f"nvrtcGet{what}Size")(program)[1])
+        getattr(nvrtc, f"nvrtcGet{what}")(program, content)
+        return bytes(content)
+
+    try:
+        (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
+        if status:
+            log = fetched("ProgramLog").decode(errors="replace").strip("\0\n").partition("\n")[0]
+            raise NoKernel(f"NVRTC could not compile it ({log or status.name})")
+        return fetched("CUBIN")
+    finally:
+        nvrtc.nvrtcDestroyProgram(program)
+
+
+def _bindings() -> tuple[Any, Any]:
+    try:
+        from cuda.bindings import driver, nvrtc
+    except ImportError:
+        raise NoKernel('cuda-bindings is not installed: pip install ".[cuda]" brings it') from None
+    return driver, nvrtc
