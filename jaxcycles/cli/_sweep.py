@@ -1,5 +1,6 @@
 """`jaxcycles sweep`."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -113,6 +114,8 @@ def sweep(
         draw(result, plot)
     table = None if out or row_count > _MOST_PRINTED_ROWS else table_of(result, design)
     summary = {"points": len(design), "outputs": [*result.drop_vars("done").data_vars]}
+    summary |= {name: result.attrs[name] for name in ("kernel", "kernel_reason")}
+    kernel = "Kernel: {kernel}, as {kernel_reason}.".format(**summary)
     if as_json:
         rows = {} if table is None else {"rows": table.to_dict("records")}
         print_json(summary | count_outcomes(result) | rows)
@@ -123,8 +126,10 @@ def sweep(
         for name, counts in count_outcomes(result).items():
             listing = ", ".join(f"{outcome}: {count:,}" for outcome, count in counts.items())
             print(f"{name.replace('_', ' ').capitalize()}: {listing}")
+        print(kernel)
     else:
         print(table.to_string(index=False, float_format="{:.4g}".format))
+        print(kernel, file=sys.stderr)
 
 
 def _design(ranges: dict[str, str], sample: int | None, sampler: str, seed: int) -> "Design":

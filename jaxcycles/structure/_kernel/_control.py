@@ -129,6 +129,7 @@ _UNCHANGED = """
 """
 _BODIES = {
     "jit": "jaxpr",
+    "remat2": "jaxpr",
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
