@@ -19,13 +19,16 @@ matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
+NO_DATA = "JAXCYCLES_DATA does not name the folder of field data"
+NO_DOWNLOADS = {"http_proxy": "http://", "https_proxy": "http://", "no_proxy": ""}
+
 
 @pytest.fixture(scope="session")
 def field_data():
     """The folder of other people's field files. Where JAXCYCLES_DATA is unset, the test skips."""
     folder = os.environ.get("JAXCYCLES_DATA")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("JAXCYCLES_DATA does not name the folder of field data")
+        pytest.skip(NO_DATA)
     return Path(folder).resolve()
 
 
@@ -65,10 +68,33 @@ def close_figures():
     plt.close("all")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "field_data" in item.fixturenames:
+            item.add_marker(pytest.mark.field_data)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """A test, its fixtures and its subprocesses get only what it has declared."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not item.get_closest_marker("field_data"):
+            patch.delenv("JAXCYCLES_DATA", raising=False)
+        # A slow test installs packages. For others, a proxy with no host fails before it connects.
+        if not item.get_closest_marker("slow"):
+            for name, value in NO_DOWNLOADS.items():
+                patch.setenv(name, value)
+                patch.setenv(name.upper(), value)
+        return (yield)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
-    """In CI everything is at hand, so a test that skips has failed."""
+    """In CI a test that skips has failed, unless it is for field data that were not offered."""
     report = yield
-    if report.skipped and os.environ.get("JAXCYCLES_NO_SKIPS"):
+    excused = report.skipped and NO_DATA in str(report.longrepr)
+    excused = excused and "JAXCYCLES_DATA" not in os.environ
+    if report.skipped and os.environ.get("JAXCYCLES_NO_SKIPS") and not excused:
         report.outcome, report.longrepr = "failed", f"Skipped: {report.longrepr}"
     return report

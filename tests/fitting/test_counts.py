@@ -143,6 +143,7 @@ def test_an_observation_of_a_user_s_own_with_gaps(observation):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("field_data")
 @pytest.mark.parametrize("model", [Gompertz(r0=1.0, alpha=-0.6, sigma=0.7), AR2(sigma=0.7)])
 def test_nine_sites_with_year_effects_agree_with_the_kalman_filter(model):
     options = {"observation": Lognormal(0.4), "first_state": "LogNormal(1, 2)"}

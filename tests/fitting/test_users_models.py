@@ -32,12 +32,12 @@ class CulledMap(Ricker):
         return super().step(state, key) + jnp.log(0.6)
 
 
-def test_a_map_that_ignores_its_density():
+def test_a_map_that_ignores_its_density(sites):
     lynx = jc.datasets.lynx()
     growth = np.diff(np.log(lynx.abundance.ravel()))
     expected = {"drift": growth.mean(), "sigma": growth.std(ddof=1)}
     assert jc.fit(RandomWalk(), lynx).parameters == pytest.approx(expected)
-    assert jc.fit(RandomWalk(), jc.datasets.chize(), year_effects=True).converged
+    assert jc.fit(RandomWalk(), sites, year_effects=True).converged
     table = jc.compare([Ricker(), RandomWalk()], lynx)
     assert table["rss"].iloc[1] == pytest.approx(growth.var() * len(growth))
 
