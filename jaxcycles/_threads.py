@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextvars import ContextVar
 from typing import Any
 
-import jax
+from jaxcycles.runtime import as_in_this_thread
 
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
@@ -31,13 +31,12 @@ def side_by_side(
     function: Callable[..., Any], *columns: Iterable[Any], threads: int, compiled: bool = False
 ) -> list[Any]:
     """`map` on threads. Unless it is `compiled`, the first call is made alone."""
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
     abandoned = threading.Event()
 
+    @as_in_this_thread
     def call(row: tuple) -> Any:
         _abandoned.set(abandoned)
-        with jax.enable_x64(x64), jax.default_device(device):  # settings belong to a thread
-            return function(*row)
+        return function(*row)
 
     rows = list(zip(*columns, strict=True))
     alone = int(not compiled or len(rows) == 1)

@@ -8,21 +8,24 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcycles.runtime import current_device, works_on_cpu
+
 
 def fast_paths() -> bool:
     """Whether to use the tricks for XLA's CPU backend. JAXCYCLES_FAST_PATHS=0 turns them off."""
     wanted = os.environ.get("JAXCYCLES_FAST_PATHS", "1").strip().lower()
-    return wanted not in ("0", "false", "no", "off") and jax.default_backend() == "cpu"
+    return wanted not in ("0", "false", "no", "off") and works_on_cpu()
 
 
 def supported(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the compiler `options` that this XLA accepts.
+    """Those of the compiler `options` that XLA accepts for the device that has the work.
 
     Asking starts JAX's backend, so ask when a kernel is first needed, and not on import.
     """
-    if _accepts(tuple(options.items())):
+    accepts = functools.partial(_accepts, current_device())
+    if accepts(tuple(options.items())):
         return dict(options)
-    return {name: value for name, value in options.items() if _accepts(((name, value),))}
+    return {name: value for name, value in options.items() if accepts(((name, value),))}
 
 
 def quick_compiling(unpolished: bool = False) -> dict[str, Any]:
@@ -41,8 +44,9 @@ def wide_vectors(model: Any) -> dict[str, Any]:
 
 
 @functools.cache
-def _accepts(options: tuple[tuple[str, Any], ...]) -> bool:
-    nothing = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32))
+def _accepts(device: Any, options: tuple[tuple[str, Any], ...]) -> bool:
+    there = jax.sharding.SingleDeviceSharding(device)
+    nothing = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32, sharding=there))
     try:
         nothing.compile(compiler_options=dict(options))
     except (jax.errors.JaxRuntimeError, TypeError, ValueError):

@@ -1,6 +1,7 @@
 import jax
 
 from jaxcycles._xla import fast_paths, supported
+from jaxcycles.runtime import small_work
 
 
 def test_only_options_that_xla_accepts_are_kept():
@@ -20,6 +21,6 @@ def test_options_can_be_probed_while_tracing():
 
 def test_fast_paths_can_be_switched_off(monkeypatch):
     monkeypatch.delenv("JAXCYCLES_FAST_PATHS", raising=False)
-    assert fast_paths() == (jax.default_backend() == "cpu")
+    assert small_work(fast_paths)()
     monkeypatch.setenv("JAXCYCLES_FAST_PATHS", "0")
     assert not fast_paths()

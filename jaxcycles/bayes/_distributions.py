@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
+from jaxcycles._groups import of_group, sum_by_group
 from jaxcycles.problems._parameters import Values
 from jaxcycles.problems._problem import Problem
 
@@ -36,7 +37,7 @@ class SharedYearNormal(Distribution):
         assert key is not None
         shocks = jax.random.normal(key, (*sample_shape, self.years + len(self.year)))
         shared, own = shocks[..., : self.years], shocks[..., self.years :]
-        return self.loc + self.sigma_year * shared[..., self.year] + self.scale * own
+        return self.loc + self.sigma_year * of_group(shared, self.year) + self.scale * own
 
     def sample_year_effects(self, value: Any, key: PRNGKeyArray) -> Array:
         """The year effects, given the growth rates."""
@@ -45,7 +46,7 @@ class SharedYearNormal(Distribution):
 
     def conditional_log_prob(self, value: Any) -> Array:
         """The log density of each growth rate, given all the others."""
-        precision, pull = (total[self.year] for total in self._by_year(value))
+        precision, pull = (of_group(total, self.year) for total in self._by_year(value))
         error, weight = value - self.loc, self.scale**-2
         mean, variance = self._effect(precision - weight, pull - weight * error)
         return _normal_log_prob(error - mean, self.scale**2 + variance)
@@ -53,7 +54,7 @@ class SharedYearNormal(Distribution):
     def _by_year(self, value: Any) -> Array:
         weight = self.scale**-2
         terms = jnp.stack([weight, weight * (value - self.loc)], axis=-1)
-        return jax.ops.segment_sum(terms, self.year, self.years, mode="promise_in_bounds").T
+        return sum_by_group(terms, self.year, self.years).T
 
     def _effect(self, precision: Array, pull: Array) -> tuple[Array, Array]:
         variance = self.sigma_year**2 / (1 + self.sigma_year**2 * precision)

@@ -23,10 +23,12 @@ from jaxcycles.problems._censuses import Panels, Regions
 from jaxcycles.problems._covariates import Covariates
 from jaxcycles.problems._options import Observation
 from jaxcycles.problems._parameters import PEAK_ABOVE, SIGMA_YEAR, Fixed, Names
+from jaxcycles.runtime import small_work
 
 _MOST_CHAINS = 1024
 
 
+@small_work
 def infer(
     model: AbstractModel,
     panel: Panels,
@@ -140,10 +142,11 @@ def infer(
     )
     result = Posterior(record, (form, layout))
     if result.warnings:
-        warnings.warn(" ".join(["Do not trust this posterior.", *result.warnings]), stacklevel=2)
+        warnings.warn(" ".join(["Do not trust this posterior.", *result.warnings]), stacklevel=3)
     return result
 
 
+@small_work
 def numpyro_model(model: AbstractModel, panel: Panels, **options: Any) -> Callable[[], None]:
     """The NumPyro model that `infer` samples, for your own `MCMC`, `SVI` or `Predictive`.
 

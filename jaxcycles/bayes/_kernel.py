@@ -152,11 +152,15 @@ def _draws(shape: _Shape, arrays: list, positions: Array, key: PRNGKeyArray) -> 
     return jax.vmap(one)(positions, jax.random.split(key, len(positions)))
 
 
-@functools.cache
 def _compiled_block() -> Callable:
     # Each core has a chain of its own already, so no operation is split among them.
     alone = supported({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
-    return _compiled(_block, compiler_options=kernel_options() | alone)
+    return _block_with(*(kernel_options() | alone).items())
+
+
+@functools.cache
+def _block_with(*options: tuple[str, Any]) -> Callable:
+    return _compiled(_block, compiler_options=dict(options))
 
 
 def _block(

@@ -27,6 +27,7 @@ from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._parameters import as_parameter, positive
 from jaxcycles.problems._problem import Problem
 from jaxcycles.problems._running import State, generator, key_of, over_runs, seeds
+from jaxcycles.runtime import small_work
 
 if TYPE_CHECKING:
     from jaxcycles.fitting import Forecast
@@ -60,6 +61,7 @@ class Posterior(Plottable):
         return draws[name]
 
     @property
+    @small_work
     def model(self) -> AbstractModel:
         """The model with each of its free parameters at its posterior median."""
         medians = {name: float(self[name].median()) for name in self.priors}
@@ -84,6 +86,7 @@ class Posterior(Plottable):
         """Each parameter's mean, SD, quantiles, ESS and R-hat; with `latent`, all else too."""
         return self._table.copy() if latent else self._table.loc[list(self.priors)]
 
+    @small_work
     def to_xarray(self, *, key: PRNGKeyArray | None = None) -> xr.DataTree:
         """Everything, in ArviZ's layout. With a key, prior and predictive draws are added."""
         if "log_likelihood" not in self._groups:
@@ -111,10 +114,12 @@ class Posterior(Plottable):
         """Write `to_xarray` to a netCDF file, which `load_posterior` and ArviZ both read."""
         _storage.write(self.to_xarray(key=key), path)
 
+    @small_work
     def posterior_predictive(self, *, key: PRNGKeyArray, draws: int | None = None) -> xr.Dataset:
         """New data in place of those observed, for every draw or for `draws` of each chain."""
         return by_observation(self._over_draws(_replicate, key=key, count=draws), self._setup[1])
 
+    @small_work
     def prior_predictive(self, *, key: PRNGKeyArray, draws: int = 1000) -> xr.Dataset:
         """Parameters drawn from their priors, and the data that each draw gives."""
         form, layout = self._setup
@@ -155,6 +160,7 @@ class Posterior(Plottable):
         runs = self._groups["sample_stats"]["diverging"].size
         return forecast(self, years, key=key, replicates=runs, level=level, **options)
 
+    @small_work
     def probability_of_overcompensation(
         self, *, phase: str | None = None, density: ArrayLike | None = None
     ) -> float:
@@ -209,6 +215,7 @@ class Posterior(Plottable):
         return held | values, state, notes
 
     @functools.cached_property
+    @small_work
     def _table(self) -> pd.DataFrame:
         columns, names = as_columns(self._groups["posterior"])
         kept = varies(columns) | names.isin(list(self.priors))
@@ -219,6 +226,7 @@ class Posterior(Plottable):
         return table.join(convergence(columns)).set_axis(names[kept])
 
     @functools.cached_property
+    @small_work
     def _setup(self) -> tuple[AbstractForm, Layout]:
         if self._known_setup:
             return self._known_setup
@@ -271,6 +279,7 @@ class Posterior(Plottable):
         return result.reshape(shape + result.shape[1:])
 
 
+@small_work
 def load_posterior(
     path: str | os.PathLike[str], *, model: AbstractModel | None = None, observation: Any = None
 ) -> Posterior:

@@ -27,6 +27,7 @@ from jaxcycles.bayes._kernel import (
 from jaxcycles.bayes._metric import Metric, diagonal_metric, learn_metric
 from jaxcycles.models._trial import threads_for
 from jaxcycles.problems._running import generator
+from jaxcycles.runtime import as_in_this_thread
 
 Arrays = dict[str, np.ndarray]
 
@@ -154,6 +155,7 @@ class _Team:
         """Move every chain on. With `give_up`, a divergence leaves them where they were."""
         stop, metric = threading.Event(), jax.device_put(self.metric)
 
+        @as_in_this_thread
         def advance(chain: Chain, seeds: np.ndarray) -> tuple[Chain, list[Arrays]]:
             records = []
             for seed in seeds:

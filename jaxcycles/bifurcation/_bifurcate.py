@@ -36,8 +36,10 @@ from jaxcycles.bifurcation._unforced import check_unforced
 from jaxcycles.bifurcation._year_map import YearMap
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._trial import threads_for
+from jaxcycles.runtime import small_work
 
 
+@small_work
 def bifurcate(
     model: AbstractModel,
     vary: Ranges,

@@ -12,6 +12,7 @@ from jaxcycles.bifurcation._laps import Laps
 from jaxcycles.bifurcation._orbit import Orbit, kind_at, orbit_at, point_table
 from jaxcycles.bifurcation._track import STALLS, End, Track
 from jaxcycles.models._base import AbstractDensityModel
+from jaxcycles.runtime import small_work
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,16 +62,19 @@ class Branch(Plottable):
         return np.array([node.multipliers for node in self._track.nodes])
 
     @property
+    @small_work
     def stable(self) -> np.ndarray:
         """Whether each cycle is stable; for a bifurcation, whether it is so on one side."""
         return self._track.stable
 
     @functools.cached_property
+    @small_work
     def points(self) -> tuple[Orbit, ...]:
         """The bifurcations on the branch, in order along it."""
         nodes = [node for node in self._track.nodes if self.kind or node.bifurcation]
         return tuple(orbit_at(self._track.equations, node) for node in nodes)
 
+    @small_work
     def at(self, **value: float) -> list[Orbit]:
         """Every solution at which one varied parameter has this value, as in `at(g=0.4)`."""
         if len(value) != 1:
@@ -85,6 +89,7 @@ class Branch(Plottable):
         nodes = self._track.solutions_at(index, fraction)
         return [orbit_at(self._track.equations, node) for node in nodes]
 
+    @small_work
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each solution, with each variable's least and greatest of the `densities`."""
         import pandas as pd

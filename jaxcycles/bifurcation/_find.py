@@ -19,10 +19,12 @@ from jaxcycles.bifurcation._search import Search, solve_from
 from jaxcycles.bifurcation._starts import Scatter, filled
 from jaxcycles.bifurcation._year_map import YearMap
 from jaxcycles.models._base import AbstractModel
+from jaxcycles.runtime import small_work
 
 _SAME = 1e-6
 
 
+@small_work
 def find_cycles(
     model: AbstractModel,
     period: int,

@@ -24,8 +24,10 @@ from jaxcycles.bifurcation._multipliers import (
 from jaxcycles.bifurcation._orbit import LimitCycle, Orbit
 from jaxcycles.bifurcation._unforced import check_unforced
 from jaxcycles.bifurcation._year_map import YearMap
+from jaxcycles.runtime import small_work
 
 
+@small_work
 def follow(
     orbit: Orbit,
     vary: Ranges,

@@ -19,12 +19,14 @@ from jaxcycles.bifurcation._track import Guess, Track
 from jaxcycles.bifurcation._unforced import check_unforced
 from jaxcycles.bifurcation._walk import MERGING
 from jaxcycles.models._base import AbstractModel
+from jaxcycles.runtime import small_work
 
 _MOST_STARTS = 1000
 _VALUES_SEARCHED = 9
 _DOUBLINGS = 2
 
 
+@small_work
 def limit_cycles(
     model: AbstractModel,
     *,
@@ -64,13 +66,13 @@ def limit_cycles(
         warnings.warn(
             f"{type(model).__name__} has neutral cycles, a different one for each start, and those "
             "are no limit cycles. If a total is conserved, leave one variable out.",
-            stacklevel=2,
+            stacklevel=3,
         )
     elif not (found or loops.settled):
         warnings.warn(
             "No limit cycle was found, but the runs had not settled. Give starts that are nearer "
             "to where they end up, or leave out a variable that dies out.",
-            stacklevel=2,
+            stacklevel=3,
         )
     cycles = [LimitCycle(laps, node) for node, _ in found]
     return sorted(cycles, key=lambda cycle: abs(cycle.multipliers[0]))

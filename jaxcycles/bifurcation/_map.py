@@ -14,6 +14,7 @@ from jaxcycles.bifurcation._diagram import heading
 from jaxcycles.bifurcation._orbit import Orbit
 from jaxcycles.bifurcation._plane import Count
 from jaxcycles.models._base import AbstractDensityModel
+from jaxcycles.runtime import small_work
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,10 +45,12 @@ class BifurcationMap(Plottable):
         """The solutions along every curve."""
         return tuple(point for curve in self.curves for point in curve.points)
 
+    @small_work
     def exists(self, period: int, /, **values: ArrayLike) -> np.ndarray:
         """Whether a cycle of this period exists, as in `exists(3, l=1, g=gs)`. Arrays broadcast."""
         return self._count(period, values)[0] > 0
 
+    @small_work
     def stable(self, period: int, /, **values: ArrayLike) -> np.ndarray:
         """Whether there is a stable cycle of this period. The arguments are those of `exists`."""
         return self._count(period, values)[1] > 0
@@ -56,6 +59,7 @@ class BifurcationMap(Plottable):
         """A row for each solution on each curve."""
         return joined_table(self.curves, "curve", self.ranges)
 
+    @small_work
     def to_xarray(self, points: int = 201) -> "xr.Dataset":
         """The number of `cycles` and of `stable_cycles` of each period, on a square grid."""
         import xarray as xr

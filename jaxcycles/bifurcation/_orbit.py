@@ -19,6 +19,7 @@ from jaxcycles.bifurcation._multipliers import (
 )
 from jaxcycles.models._advance import start_variables
 from jaxcycles.models._base import AbstractDensityModel
+from jaxcycles.runtime import small_work
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,6 +42,7 @@ class Orbit:
         self.kind: str | None = kind_at(equations, node)
 
     @functools.cached_property
+    @small_work
     def densities(self) -> np.ndarray:
         states = self._states()
         return np.exp(np.roll(states, -states[:, 0].argmin(), axis=0))
@@ -49,6 +51,7 @@ class Orbit:
         return self._equations.unpack(self._z)[0]
 
     @functools.cached_property
+    @small_work
     def model(self) -> AbstractDensityModel:
         """The model, with the parameters at which it has this cycle."""
         return self._model.replace(**self._varied)

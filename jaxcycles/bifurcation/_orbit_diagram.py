@@ -13,6 +13,7 @@ from jaxcycles.bifurcation._checks import Covariates, Ranges, check_ranges, held
 from jaxcycles.bifurcation._year_map import with_values
 from jaxcycles.cycles._lyapunov import ordinary_start
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel
+from jaxcycles.runtime import small_work
 from jaxcycles.simulation import simulate
 from jaxcycles.simulation._starts import log_starts
 
@@ -60,6 +61,7 @@ class OrbitDiagram(Plottable):
         )
 
 
+@small_work
 def orbit_diagram(
     model: AbstractModel,
     vary: Ranges,

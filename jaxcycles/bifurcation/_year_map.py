@@ -108,7 +108,8 @@ class YearMap:
 
         Models that differ only in their parameters share a compilation.
         """
-        return functools.partial(_compiled(function, fixed, *self._form), self._leaves)
+        options = tuple(kernel_options().items())
+        return functools.partial(_compiled(function, fixed, options, *self._form), self._leaves)
 
     def __reduce__(self) -> tuple:
         return YearMap, (self.model, self.names, self._longest)
@@ -122,12 +123,13 @@ def _are_numbers(leaves: list[Array]) -> bool:
 def _compiled(
     function: Callable[..., Array],
     fixed: tuple,
+    options: tuple,
     static: tuple,
     structure: Any,
     names: tuple[str, ...],
     longest: float,
 ) -> Callable[..., Array]:
-    @functools.partial(jax.jit, compiler_options=kernel_options())
+    @functools.partial(jax.jit, compiler_options=dict(options))
     def kernel(leaves: Any, *arrays: Array) -> Array:
         given = iter(leaves)
         model = structure.unflatten([next(given) if part is None else part for part in static])

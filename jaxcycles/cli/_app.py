@@ -14,6 +14,7 @@ import typer
 import jaxcycles
 from jaxcycles._errors import InputError
 from jaxcycles.cli._cache import UNREADABLE, drop_unreadable, set_up_cache
+from jaxcycles.cli._device import take_memory_as_needed, with_device
 from jaxcycles.cli._guard import guarded
 from jaxcycles.cli._interrupt import INTERRUPTED, leave, leave_on_interrupt
 
@@ -56,13 +57,14 @@ def _build() -> typer.Typer:
     for command in COMMANDS:
         name = command.replace("-", "_")
         module = importlib.import_module(f"jaxcycles.cli._{name}")
-        app.command(command)(guarded(getattr(module, name)))
+        app.command(command)(with_device(guarded(getattr(module, name))))
     return app
 
 
 def _set_up_environment() -> None:
     """Defaults that JAX and Matplotlib read when they are imported. The user's own settings win."""
     set_up_cache()
+    take_memory_as_needed()
     os.environ.setdefault("MPLBACKEND", "Agg")
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A site's name may have letters that the terminal's encoding lacks.

@@ -20,6 +20,7 @@ from jaxcycles.data._clock import Clock
 from jaxcycles.data._panel import Panel, as_floats
 from jaxcycles.data._steps import at_own_step, counted_rows, usual_interval
 from jaxcycles.models._phases import PHASES
+from jaxcycles.runtime import small_work
 from jaxcycles.simulation import Simulation
 
 # Synchrony takes memory in the square of the number of sites.
@@ -28,6 +29,7 @@ _CELLS_AT_ONCE = 500_000
 _SHORT = 10
 
 
+@small_work
 def describe(
     data: Panel | Simulation | ArrayLike,
     *,

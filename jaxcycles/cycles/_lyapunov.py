@@ -16,6 +16,7 @@ from jaxcycles.models._advance import check_bound, has_within_year
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, LogDensities, check_model
 from jaxcycles.models._flow import AbstractFlow
 from jaxcycles.models._switches import warn_of_switches
+from jaxcycles.runtime import small_work
 from jaxcycles.simulation._simulate import require_key
 from jaxcycles.simulation._starts import log_starts
 
@@ -59,6 +60,7 @@ class Lyapunov(eqx.Module):
         check_count("burn_in", self.burn_in, minimum=0)
         check_count("exponents", self.exponents)
 
+    @small_work
     def __call__(self, model: AbstractModel, key: PRNGKeyArray | None = None) -> dict[str, Array]:
         checked: Any = require_key(self._checked(model), key)
         start_key, run_key = (None, None) if key is None else jax.random.split(key)
@@ -94,13 +96,13 @@ class Lyapunov(eqx.Module):
             warnings.warn(
                 f"The run had not settled after burn_in={self.burn_in} years, so its exponent is "
                 "that of a transient. Raise burn_in, or start nearer to the attractor.",
-                stacklevel=4,
+                stacklevel=5,
             )
         if lost := int(jnp.isnan(spectrum).sum()):
             warnings.warn(
                 f"{lost} exponent(s) are NaN: a year's step resolves no rate of shrinking beyond "
                 f"{_RESOLVED}. A flow with no noise, switch or step of its own has no such limit.",
-                stacklevel=4,
+                stacklevel=5,
             )
 
     def _checked(self, model: AbstractModel) -> AbstractDensityModel:

@@ -10,6 +10,7 @@ from jaxcycles._errors import InputError
 from jaxcycles._plottable import Plottable
 from jaxcycles.cycles._pattern_sample import FIELD, STATISTICS, Sample
 from jaxcycles.data._clock import Clock
+from jaxcycles.runtime import small_work
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +34,7 @@ class Patterns(Plottable):
     def _samples(self) -> dict[str, Sample]:
         return self._simulated | ({} if self._observed is None else {"observed": self._observed})
 
+    @small_work
     def to_pandas(self) -> pd.DataFrame:
         """A row for each (pattern, statistic); a column for each model, then one for the data."""
         columns = {label: sample.column() for label, sample in self._samples.items()}
@@ -45,6 +47,7 @@ class Patterns(Plottable):
         return pd.DataFrame(table, index=rows)
 
     @property
+    @small_work
     def series(self) -> pd.DataFrame:
         """Every series, also those left out of the table: its status and its own statistics.
 
@@ -56,6 +59,7 @@ class Patterns(Plottable):
     def _in_units(self, sample: Sample) -> pd.DataFrame:
         return sample.series.assign(period=sample.series["period"] * self._clock.step)
 
+    @small_work
     def check(self, *, level: float = 0.95) -> pd.DataFrame:
         """Whether each statistic of the panel is one that each model could well have given.
 

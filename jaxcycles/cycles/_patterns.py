@@ -25,6 +25,7 @@ from jaxcycles.data._steps import at_own_step
 from jaxcycles.models._advance import has_within_year
 from jaxcycles.models._base import AbstractModel, check_model
 from jaxcycles.models._catalogue import model_name
+from jaxcycles.runtime import small_work
 from jaxcycles.simulation import simulate
 from jaxcycles.simulation._run import record_names
 
@@ -37,6 +38,7 @@ _FIELD_NOTE = (
 ).format(*FIELD_MEAN_DENSITY, *FIELD_PERIODS)
 
 
+@small_work
 def patterns(
     model: AbstractModel | Mapping[str, AbstractModel],
     panel: Panel | None = None,

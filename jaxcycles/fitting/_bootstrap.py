@@ -17,6 +17,7 @@ from jaxcycles.fitting._result import Fit, refittable
 from jaxcycles.fitting._tables import format_table, percent_labels
 from jaxcycles.fitting._uncertainty import check_level
 from jaxcycles.problems._running import generator
+from jaxcycles.runtime import small_work
 
 _METHODS = ("residual", "years", "parametric")
 
@@ -62,6 +63,7 @@ class Bootstrap(Plottable):
         ends = self._percentiles(self.samples)
         return {name: (float(row["low"]), float(row["high"])) for name, row in ends.iterrows()}
 
+    @small_work
     def derived(self) -> pd.DataFrame:
         """The equilibrium, the slope there and overcompensation, with percentile intervals.
 
@@ -105,6 +107,7 @@ class Bootstrap(Plottable):
         return "\n".join(lines)
 
 
+@small_work
 def bootstrap(
     fit: Fit,
     replicates: int = 999,

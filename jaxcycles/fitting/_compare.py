@@ -29,6 +29,7 @@ from jaxcycles.problems._covariates import Covariates
 from jaxcycles.problems._options import Options
 from jaxcycles.problems._parameters import SIGMA_YEAR
 from jaxcycles.problems._problem import Problem
+from jaxcycles.runtime import small_work
 
 Candidate = AbstractModel | Fit
 
@@ -36,6 +37,7 @@ _COLUMNS = ("n", "parameters", "rss", "r2", "log_likelihood", "aic", "delta_aic"
 _THREADS = 4
 
 
+@small_work
 def compare(
     models: Sequence[Candidate] | Mapping[str, Candidate],
     panel: Panels,

@@ -18,6 +18,7 @@ from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._catalogue import model_name
 from jaxcycles.problems._abilities import local_model
 from jaxcycles.problems._censuses import Panels
+from jaxcycles.runtime import small_work
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -77,6 +78,7 @@ class CrossValidation(Plottable):
         return "\n".join(lines)
 
 
+@small_work
 def cross_validate(
     model: AbstractModel | Fit, panel: Panels | None = None, **options: Any
 ) -> CrossValidation:

@@ -19,8 +19,10 @@ from jaxcycles.problems._options import Observation
 from jaxcycles.problems._parameters import Fixed, Names
 from jaxcycles.problems._problem import Problem
 from jaxcycles.problems._running import generator
+from jaxcycles.runtime import small_work
 
 
+@small_work
 def fit(
     model: AbstractModel,
     panel: Panels,

@@ -20,6 +20,7 @@ from jaxcycles.problems._parameters import PEAK_ABOVE
 from jaxcycles.problems._problem import Problem
 from jaxcycles.problems._process import Leg
 from jaxcycles.problems._running import State, generator, key_of, over_runs, run_on, seeds
+from jaxcycles.runtime import small_work
 
 if TYPE_CHECKING:
     from jaxcycles.bayes import Posterior
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _REFITS, _RUNS = 499, 4000
 
 
+@small_work
 def forecast(
     fit: "Fit | Bootstrap | Posterior",
     years: int = 3,

@@ -21,8 +21,10 @@ from jaxcycles.problems._censuses import Panels, describe_left_out
 from jaxcycles.problems._options import Options
 from jaxcycles.problems._parameters import PEAK_ABOVE, SIGMA_PROCESS, Values
 from jaxcycles.problems._problem import Problem
+from jaxcycles.runtime import small_work
 
 
+@small_work
 def loss(
     model: AbstractModel,
     panel: Panels,

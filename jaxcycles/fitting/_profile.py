@@ -18,6 +18,7 @@ from jaxcycles.fitting._uncertainty import (
 )
 from jaxcycles.fitting._walk import Walk
 from jaxcycles.problems._problem import Problem
+from jaxcycles.runtime import small_work
 
 _TOLERANCE = 1e-10
 
@@ -69,6 +70,7 @@ class Profile(Plottable):
         return "\n".join(lines)
 
 
+@small_work
 def profile(
     fit: Fit, parameters: str | Sequence[str] | None = None, *, level: float = 0.95
 ) -> Profile:

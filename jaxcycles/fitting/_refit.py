@@ -31,9 +31,10 @@ def refit(
         from tqdm.auto import tqdm
 
         batches = tqdm(batches, desc="Refitting", unit="batch", leave=False, delay=1)
+    maximise = engine.for_refits(problem, count * len(starts))
     for batch in batches:
         each = np.broadcast_to(starts, (batch.stop - batch.start, *starts.shape))
-        found = engine.maximise(problem, each, data(batch), tolerance=tolerance)
+        found = maximise(each, data(batch), tolerance=tolerance)
         feasible = np.isfinite(found.loss)
         identified = ~assess(engine, problem, found).unidentified.any(axis=-1) | ~feasible
         values = np.where(feasible[:, None] | ~problem.estimated, found.values, np.nan)

@@ -15,6 +15,7 @@ from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._catalogue import model_name
 from jaxcycles.problems._censuses import describe_left_out
 from jaxcycles.problems._problem import Problem
+from jaxcycles.runtime import small_work
 
 if TYPE_CHECKING:
     from jaxcycles.data import Panel
@@ -101,6 +102,7 @@ class Fit(Plottable):
         """The share of the observations' variance, within each variable, that the fit explains."""
         return np.nan if self._on_statistics else explained(self.residuals, self.rss)
 
+    @small_work
     def derived(self) -> pd.DataFrame:
         """The equilibrium, the slope there and whether the map overcompensates.
 

@@ -11,11 +11,13 @@ from jaxcycles.fitting._profile import choose_parameters
 from jaxcycles.fitting._result import Fit, refittable
 from jaxcycles.fitting._uncertainty import degrees_of_freedom
 from jaxcycles.problems._problem import Problem
+from jaxcycles.runtime import small_work
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
+@small_work
 def rss_surface(
     fit: Fit, x: str, y: str, *, values: Mapping[str, Any] | None = None, points: int = 41
 ) -> "xr.Dataset":

@@ -1,7 +1,8 @@
 """What every tool may ask of an engine."""
 
 import abc
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -148,6 +149,10 @@ class AbstractLikelihood(eqx.Module):
     def groups(self, problem: Problem, values: np.ndarray, data: Any = None) -> np.ndarray:
         """For each vector of `values`, each observation's index into `search.squares`."""
         return np.zeros((*values.shape[:-1], *np.shape(self.data(problem).weight)), int)
+
+    def for_refits(self, problem: Problem, count: int) -> Callable[..., Solution]:
+        """`maximise` for this problem, on the device that suits so many optimisations."""
+        return functools.partial(self.maximise, problem)
 
     def batches(self, problem: Problem, count: int) -> Iterator[slice]:
         """Slices of `count` data sets, each few enough to hold in memory."""

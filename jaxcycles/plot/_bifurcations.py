@@ -27,6 +27,7 @@ from jaxcycles.plot._style import (
     literal,
     logarithmic,
 )
+from jaxcycles.runtime import small_work
 
 # The colours are those of Taylor, White & Sherratt (2013).
 _KINDS = {
@@ -40,6 +41,7 @@ _OLIVE = "#999933"
 _PERIOD_COLOURS = (INK, SKY, ORANGE, PURPLE, _OLIVE, BLUE, GREEN, VERMILION)
 
 
+@small_work
 def branch(
     result: Branch, ax: Axes | None = None, *, variable: str | None = None, legend: bool = True
 ) -> Axes:
@@ -49,6 +51,7 @@ def branch(
     return _draw_cycles(result, [result], ax, variable, legend)
 
 
+@small_work
 def bifurcation_diagram(
     result: BifurcationDiagram,
     ax: Axes | None = None,
@@ -64,6 +67,7 @@ def bifurcation_diagram(
     return _draw_cycles(result, result.branches, ax, variable, legend)
 
 
+@small_work
 def bifurcation_map(
     result: BifurcationMap,
     ax: Axes | None = None,

@@ -21,6 +21,7 @@ from jaxcycles.plot._style import (
     literal,
     logarithmic,
 )
+from jaxcycles.runtime import small_work
 
 _MOST_LINES = 200
 _PERIOD_TICKS = np.outer(10.0 ** np.arange(-6, 9), [1, 2, 3, 4, 5, 7])
@@ -90,6 +91,7 @@ def _spread(rows: np.ndarray) -> np.ndarray:
     return points
 
 
+@small_work
 def correlogram(
     result: Description | Panel, ax: Axes | None = None, *, partial: bool = False
 ) -> Axes:
@@ -119,6 +121,7 @@ def correlogram(
     return ax
 
 
+@small_work
 def spectrum(result: Description | Panel, ax: Axes | None = None) -> Axes:
     """The periodogram of log density against the period: for many series, its median and 90%."""
     result = _described(result)
@@ -157,6 +160,7 @@ def period_axis(ax: Axes, shortest: float, longest: float, which: str = "x") -> 
     axis.set_minor_locator(NullLocator())
 
 
+@small_work
 def description(result: Description, ax: Axes | None = None) -> Axes:
     """The series with its phases, over both correlograms, the spectrum and the growth rates.
 

@@ -27,11 +27,13 @@ from jaxcycles.plot._style import (
     literal,
     logarithmic,
 )
+from jaxcycles.runtime import small_work
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
+@small_work
 def fit(
     result: Fit, ax: Axes | None = None, *, bootstrap: Bootstrap | None = None, log: bool = True
 ) -> Axes:

@@ -8,6 +8,7 @@ from jaxcycles.bifurcation import LimitCycle, OrbitDiagram
 from jaxcycles.bifurcation._cobweb import cobweb_lines
 from jaxcycles.models import AbstractModel
 from jaxcycles.plot._style import BLUE, GREY, INK, ORANGE, VERMILION, axes, literal, logarithmic
+from jaxcycles.runtime import small_work
 
 
 def orbit_diagram(
@@ -35,6 +36,7 @@ def orbit_diagram(
     return ax
 
 
+@small_work
 def cobweb(
     model: AbstractModel,
     ax: Axes | None = None,

@@ -31,12 +31,14 @@ from jaxcycles.plot._style import (
     literal,
     logarithmic,
 )
+from jaxcycles.runtime import small_work
 
 _FIELD_STYLE: dict[str, Any] = {"color": GREY, "alpha": 0.22, "linewidth": 0, "zorder": 0}
 _QUARTER_COLOURS = np.array([BLUE, GREEN, VERMILION, ORANGE])
 _YEARS_IN_DETAIL = 16
 
 
+@small_work
 def patterns(result: Patterns, ax: Axes | None = None, *, kind: str | None = None) -> Axes:
     """The four patterns of each model, with the panel's in black or the field values in grey.
 

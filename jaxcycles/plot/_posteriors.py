@@ -11,8 +11,10 @@ from jaxcycles._errors import unknown_name
 from jaxcycles.bayes import Posterior
 from jaxcycles.plot._fits import _legend_above, _panels
 from jaxcycles.plot._style import BLUE, GREY, INK, VERMILION, axes, literal
+from jaxcycles.runtime import small_work
 
 
+@small_work
 def posterior(
     result: Posterior, ax: Axes | None = None, *, parameter: str | None = None, trace: bool = False
 ) -> Axes:
@@ -51,6 +53,7 @@ def posterior(
     return first
 
 
+@small_work
 def posterior_predictive(
     result: Posterior,
     ax: Axes | None = None,

@@ -9,8 +9,10 @@ from matplotlib.axes import Axes
 from jaxcycles._errors import InputError
 from jaxcycles.fitting._result import Fit
 from jaxcycles.plot._style import PALETTE, axes, literal, logarithmic
+from jaxcycles.runtime import small_work
 
 
+@small_work
 def trajectory(
     result: Fit, ax: Axes | None = None, *, hidden: bool = True, log: bool = True
 ) -> Axes:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxcycles._groups import of_group
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._phases import PhaseDependent
 from jaxcycles.models._sites import MultiSite
@@ -167,7 +168,7 @@ class Problem:
         """Values by (..., place, quantity), as each site sees them."""
         if self.places in (1, len(self.place)):
             return jnp.broadcast_to(logs, (*logs.shape[:-2], len(self.place), logs.shape[-1]))
-        return logs[..., self.place, :]
+        return of_group(logs, self.place, axis=-2)
 
     def expected(self, values: Values, logs: Array, log_effort: Any = None) -> Array:
         """The log of the value expected in each cell, from the observed log densities."""

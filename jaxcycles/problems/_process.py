@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxcycles._groups import of_group
 from jaxcycles.models._advance import advance, start_variables, state_from, with_covariates
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._phases import PhaseDependent, classify_phase
@@ -112,7 +113,7 @@ class Process:
     def model_at(self, values: Values, place: Any = None, covariates: Any = None) -> Any:
         """The model at one place in one year, or with no `place` the typical one."""
         if place is not None:
-            values = values | {n: jnp.asarray(values[f"{n}_site"])[place] for n in self.by_site}
+            values = values | {n: of_group(values[f"{n}_site"], place) for n in self.by_site}
         model = self.template.replace(**{name: values[source] for name, source in self.sources})
         if not self.inputs:
             return model

@@ -26,11 +26,13 @@ from jaxcycles.report._evidence._gather import gather, step
 from jaxcycles.report._evidence._index import index
 from jaxcycles.report._provenance import python_call
 from jaxcycles.report._report import Report
+from jaxcycles.runtime import small_work
 
 _MOST_REPLICATES, _MOST_YEARS = 10**6, 10**4
 _FEWEST_REPLICATES = 39  # the ends of a 95% interval are then the extremes
 
 
+@small_work
 def analyse(
     panel: Panel,
     *,

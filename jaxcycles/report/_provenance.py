@@ -14,6 +14,7 @@ from jaxtyping import PRNGKeyArray
 import jaxcycles
 from jaxcycles.data import Panel
 from jaxcycles.models._base import AbstractModel
+from jaxcycles.runtime import current_device
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "pandas", "matplotlib")
 
@@ -48,7 +49,7 @@ def python_call(
             "Densities (SHA-256)": _fingerprint(panel),
             "Versions": f"jaxcycles {jaxcycles.__version__}, Python {platform.python_version()}, "
             f"{libraries}",
-            "Machine": f"{platform.system()} {platform.machine()}, {jax.default_backend()}, "
+            "Machine": f"{platform.system()} {platform.machine()}, {current_device().platform}, "
             f"{precision} precision",
         },
     )

@@ -22,6 +22,7 @@ from jaxcycles.report import (
 )
 from jaxcycles.report._analysis import Analysis
 from jaxcycles.report._provenance import Provenance
+from jaxcycles.runtime import small_work
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,6 +98,7 @@ class Report:
         """The years after the data."""
         return None if self._analysis.outlook is None else self._analysis.outlook.forecast
 
+    @small_work
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the page to NAME.html and the tables to the folder NAME_tables; return the page.
 

@@ -15,6 +15,7 @@ from jaxcycles._errors import check_memory
 from jaxcycles._xla import fast_paths, supported
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, Record
 from jaxcycles.models._sites import MultiSite
+from jaxcycles.runtime import is_traced, wide_work
 from jaxcycles.simulation._run import Years, run_through
 
 # Work is counted in steps of one variable of a map. A block is about a second of it.
@@ -36,9 +37,9 @@ class Batch(NamedTuple):
 
 
 def run_batch(
-    batch: Batch, years: int, burn_in: int, per_year: int, covariates: dict[str, Any]
+    batch: Batch, years: int, burn_in: int, per_year: int, covariates: dict[str, Any], axes: tuple
 ) -> tuple[Record, Array]:
-    """The records, of shape (members, replicates, time), and which runs failed."""
+    """The records, of shape (*axes, time), and which runs failed. `axes` arranges the runs."""
     model, runs = batch.model, math.prod(batch.shape)
     state = jax.eval_shape(lambda model: model.initial_state(), model)
     record = jax.eval_shape(lambda model, state: model.record(state), model, state)
@@ -48,10 +49,22 @@ def run_batch(
         8 * runs * numbers,
         "Ask for fewer, or reduce the runs to statistics with a sweep.",
     )
-    traced = _is_traced((batch, covariates))
     work = runs * max(_work(model, state), per_year)
+
+    @wide_work(runs, work * (years + burn_in), 8 * runs * numbers)
+    def run(batch: Batch, covariates: dict[str, Any]) -> tuple[Record, Array]:
+        records, failed = _run_blocks(batch, years, burn_in, per_year, covariates, work)
+        return {n: x.reshape(axes + x.shape[2:]) for n, x in records.items()}, failed.reshape(axes)
+
+    return run(batch, covariates)
+
+
+def _run_blocks(
+    batch: Batch, years: int, burn_in: int, per_year: int, covariates: dict[str, Any], work: int
+) -> tuple[Record, Array]:
+    traced = is_traced(batch, covariates)
     longest = math.inf if traced else min(_BLOCK_WORK // work + 1, _LONGEST_BLOCK)
-    options = {} if traced or not fast_paths() else model._cpu_options()
+    options = {} if traced or not fast_paths() else batch.model._cpu_options()
     block = _compiled_block(tuple(options.items()))
 
     def in_blocks(carry: Any, first: int, count: int, recorded: bool) -> tuple[Any, list[Record]]:
@@ -137,9 +150,3 @@ def _work(model: AbstractModel, state: PyTree) -> int:
 
 def _size(tree: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
-
-
-def _is_traced(tree: PyTree) -> bool:
-    """Whether this is inside `jit`, where even a new array is traced, or `grad` or `vmap`."""
-    leaves = [jax.device_put(0), *jax.tree.leaves(tree)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcycles._errors import InputError, check_count, check_memory
 from jaxcycles._keys import check_key
 from jaxcycles.models._base import AbstractModel, all_built_in, check_model
+from jaxcycles.runtime import small_work
 from jaxcycles.simulation._batch import Batch, run_batch
 from jaxcycles.simulation._covariates import yearly_values
 from jaxcycles.simulation._result import Simulation
@@ -21,6 +22,7 @@ from jaxcycles.simulation._starts import log_starts
 _NEEDS_KEY = "has noise, so it needs a key: pass key=jax.random.key(0)."
 
 
+@small_work
 def simulate(
     model: AbstractModel,
     years: int,
@@ -88,12 +90,11 @@ def simulate(
         key if key is None else check_key(key),
         (math.prod(batch), math.prod(replicate_axis)),
     )
-    records, failed = run_batch(members, years, burn_in, per_year, series)
-    runs = batch + replicate_axis
+    records, failed = run_batch(members, years, burn_in, per_year, series, batch + replicate_axis)
     in_order = [name for name in record_names(one) if name in records]
     return Simulation(
-        values={name: x.reshape(runs + x.shape[2:]) for name, x in records.items()},
-        failed=failed.reshape(runs),
+        values=records,
+        failed=failed,
         parameters={name: x.reshape(batch) for name, x in varied.items()},
         names=(*in_order, *(name for name in records if name not in in_order)),
         replicated=replicates is not None,

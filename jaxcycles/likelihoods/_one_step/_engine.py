@@ -32,8 +32,12 @@ from jaxcycles.models._phases import PHASES
 from jaxcycles.problems._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
 from jaxcycles.problems._problem import Problem
 from jaxcycles.problems._running import State
+from jaxcycles.runtime import wide_work
 
 _SCREENED_PER_START, _SCREENING_STEPS = 6, 4
+
+# About how often a refit evaluates each rate.
+_USUAL_STEPS = 10
 
 
 class OneStep(AbstractLikelihood):
@@ -126,6 +130,10 @@ class OneStep(AbstractLikelihood):
         problem = problem.searching(spare_starts=tuple(tried[order[:3]]))
         best = np.where(np.isnan(ends.values), tried, ends.values)[order[0]]
         return problem, self.maximise(problem, best[None, None], tolerance=EXACT)
+
+    def for_refits(self, problem: Problem, count: int) -> Callable[..., Solution]:
+        rates = len(problem.search.own)
+        return wide_work(count, count * rates * _USUAL_STEPS)(super().for_refits(problem, count))
 
     def maximise(
         self,

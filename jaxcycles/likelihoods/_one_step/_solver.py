@@ -26,9 +26,11 @@ from jaxcycles.likelihoods._one_step._rates import Sample
 from jaxcycles.problems._parameters import PEAK_ABOVE, Parameters, Values
 from jaxcycles.problems._problem import Problem
 from jaxcycles.problems._process import Process
+from jaxcycles.runtime import works_on_cpu
 
 _BRAKE = 0.5
-_CHUNK_CELLS = 2**15
+# The most rates, and the most tasks, in one call.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = (2**15, 256), (2**20, 2**14)
 
 
 class _Search(NamedTuple):
@@ -111,7 +113,7 @@ def descend(
     free = parameters.starting_point(starts, estimated)
     # What is fixed stays among these, so that all fits of a model share compiled code.
     moving = np.flatnonzero(~np.isin(parameters.names, [*search.squares, PEAK_ABOVE]))
-    size = int(np.clip(_CHUNK_CELLS // len(sample.year), 1, 256))
+    size = _chunk_size(count, len(sample.year))
     # With few rates, nearly all the time goes on compiling.
     hurry = quick_compiling(unpolished=True) if len(sample.year) <= FEW_RATES else {}
     solve = _compiled(tuple((kernel_options() | hurry).items()))
@@ -131,6 +133,12 @@ def descend(
     curvature[:, moving[:, None], moving] = found.curvature
     values = np.where(estimated, parameters.from_free(free), starts)
     return found._replace(values=values, curvature=curvature)
+
+
+def _chunk_size(count: int, rates: int) -> int:
+    """An accelerator works through its padding too, so only many tasks get the wide chunk."""
+    cells, most = _CPU_CHUNK if works_on_cpu() or count <= _CPU_CHUNK[1] else _ACCELERATOR_CHUNK
+    return int(np.clip(cells // rates, 1, most))
 
 
 def _gather(data: np.ndarray | None, rows: np.ndarray, rank: int) -> np.ndarray | None:
@@ -173,7 +181,7 @@ def _solve(
         return Solution(free, best.value, best.curvature, converged, fitted)
 
     # Tasks that advance in step wait for their slowest member, which pays only on an accelerator.
-    if jax.default_backend() != "cpu":
+    if not works_on_cpu():
         return jax.vmap(solve)(tasks)
     each = functools.partial(jax.lax.map, solve)
     few = optimiser is None and len(shared[2]) <= FEW_RATES

@@ -102,7 +102,7 @@ class ParticleFilter(AbstractSimulated):
             fault = _health.doubt(problem, np.asarray(found.ess), 0.0, self.runs)
             if fault:
                 fault = fault if np.isfinite(total) else self.impossible(problem, found)
-                warnings.warn(fault, stacklevel=3)
+                warnings.warn(fault, stacklevel=4)
         return total, found
 
     def impossible(self, problem: Problem, aside: Pass) -> str:

@@ -13,11 +13,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcycles._threads import stop_if_abandoned
-from jaxcycles._xla import wide_vectors
 from jaxcycles.likelihoods._base import Generator
 from jaxcycles.likelihoods._particles._filter import run_filter, units
-from jaxcycles.likelihoods._simulated._base import placed
-from jaxcycles.problems._compiled import bound
+from jaxcycles.likelihoods._simulated._base import bound_for_runs, placed
 from jaxcycles.problems._parameters import Values
 from jaxcycles.problems._problem import Problem
 
@@ -41,8 +39,8 @@ def iterated_filter(
 ) -> Callable[[np.ndarray, Generator], End]:
     """A function that climbs from a start."""
     parameters, moving = problem.parameters, problem.smooth
-    rows, options = tuple(np.flatnonzero(moving).tolist()), wide_vectors(problem.process.template)
-    compiled = bound(_one_pass, problem, rows, burn_in, options=options)
+    rows = tuple(np.flatnonzero(moving).tolist())
+    compiled = bound_for_runs(problem, particles, _one_pass, problem, rows, burn_in)
     shares = _shares(problem)[:, moving]
 
     def climb(start: np.ndarray, rng: Generator) -> End:

@@ -25,6 +25,7 @@ from jaxcycles.problems._censuses import Censuses
 from jaxcycles.problems._compiled import bound
 from jaxcycles.problems._parameters import PEAK_ABOVE, Values
 from jaxcycles.problems._problem import Problem
+from jaxcycles.runtime import wide_work
 
 REPLICATES = 10
 NOISY = 1.3
@@ -33,6 +34,8 @@ NOISY = 1.3
 _MOST_GROWTH = 16
 # Noise with this SD dwarfs the fall of 2 that bounds an interval, and a climb ends on lucky runs.
 _SWAMPED = 5.0
+# A run keeps a few numbers at each census, and a dozen estimates may be under way.
+_BYTES_PER_RECORD = 256
 
 Estimator = Callable[[Values, int], tuple[Array, Any]]
 
@@ -121,12 +124,12 @@ class AbstractSimulated(AbstractHidden):
         self, problem: Problem, values: Values, data: Any, key: PRNGKeyArray | None = None
     ) -> tuple[Array, Any]:
         values = _without_gradient(type(self).__name__, values)
-        return _estimate(self.suited(problem), problem.replace(censuses=data), values, key)
+        estimate = _place_of(problem, self.runs)(_estimate)
+        return estimate(self.suited(problem), problem.replace(censuses=data), values, key)
 
     def estimator(self, problem: Problem) -> Estimator:
         """`estimate`, as a quick function of the values and a seed."""
-        options = wide_vectors(problem.process.template)
-        compiled = bound(_from_seed, self.suited(problem), problem, options=options)
+        compiled = bound_for_runs(problem, self.runs, _from_seed, self.suited(problem), problem)
         return lambda values, seed: compiled(values, np.array(divmod(seed, 2**32), np.uint32))
 
     def estimates(
@@ -253,6 +256,23 @@ class AbstractSimulated(AbstractHidden):
         curvature[np.ix_(moving, moving)] = 2 * top.information
         swamped = moving.any() and spread_of(totals[int(fell)]) > _SWAMPED
         return ends[fell], -2 * means[int(fell)], curvature, top.converged and not swamped, top
+
+
+def bound_for_runs(
+    problem: Problem, runs: int, function: Callable[..., Any], *held: Any
+) -> Callable[..., Any]:
+    """`bound`, on the device that suits so many runs of the problem's model side by side."""
+    place = _place_of(problem, runs)
+
+    def bind(*held: Any) -> Callable[..., Any]:
+        return bound(function, *held, options=wide_vectors(problem.process.template))
+
+    return place(place(bind)(*held))
+
+
+def _place_of(problem: Problem, runs: int) -> Callable[[Callable], Callable]:
+    width = runs * problem.places
+    return wide_work(width, nbytes=_BYTES_PER_RECORD * width * len(problem.censuses.value))
 
 
 def placed(

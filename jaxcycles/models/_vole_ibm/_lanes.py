@@ -13,6 +13,8 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
+from jaxcycles.runtime import works_on_cpu
+
 Values = TypeVar("Values")
 
 CPU_BLOCK = 128
@@ -85,7 +87,7 @@ def for_one_run(advance: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTre
 
 def _in_blocks(advance: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     runs = jax.tree.leaves(inputs)[0].shape[-1]
-    if runs <= CPU_BLOCK or jax.default_backend() != "cpu":
+    if runs <= CPU_BLOCK or not works_on_cpu():
         return advance(inputs)
     blocks = math.ceil(runs / CPU_BLOCK)
     width = _VECTOR * math.ceil(runs / blocks / _VECTOR)
