@@ -98,19 +98,19 @@ def choices():
 def tools():
     fit = watch("fit", lambda: jc.fit(NOISY, LYNX))
     watch("derived", fit.derived)
-    watch("forecast", lambda: jc.forecast(fit, 2, key=KEY))
     watch("describe", lambda: jc.describe(LYNX))
     watch("compare", lambda: jc.compare([Gompertz(), jc.models.AR2()], LYNX))
     watch("exponent", lambda: jc.Lyapunov(20, burn_in=0)(NOISY, KEY))
     line = watch("bifurcate", lambda: jc.bifurcate(Ricker(), {"r": (1.5, 2.2)}, periods=[1, 2]))
     watch("later", lambda: (line.at(r=2.1)[0].densities, repr(line), line.plot(), fit.plot()))
-    watch("limit cycles", lambda: repr(jc.find_cycles(LotkaVolterra(), 1)))
+    watch("cycles", lambda: repr(jc.find_cycles(LotkaVolterra(), 1)))
     posterior = watch(
         "infer", lambda: jc.infer(NOISY, LYNX, key=KEY, chains=2, warmup=50, draws=50)
     )
     watch("predictive", lambda: (repr(posterior), posterior.to_xarray(key=KEY), posterior.model))
 
     many = watch("refits", lambda: jc.bootstrap(fit, 300, key=KEY))
+    watch("forecast", lambda: jc.forecast(many, 2, key=KEY))
     with jax.default_device(CPU):
         FOUND["intervals"] = [many.intervals["r"], jc.bootstrap(fit, 300, key=KEY).intervals["r"]]
     held = {"r": 0.3, "K": 2000.0, "sigma": 0.8}
