@@ -136,10 +136,8 @@ def _ods_sheets(source: str, raw: bytes, archive: zipfile.ZipFile) -> Sheets:
         _OdsExtent(source).check(content)
     with _refusing_damage(source, python_calamine.CalamineError):
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        return {
-            title: partial(book.get_sheet_by_name(title).to_python, skip_empty_area=False)
-            for title in book.sheet_names
-        }
+        sheets = [book.get_sheet_by_name(x, load_merged_cells=False) for x in book.sheet_names]
+        return {sheet.name: partial(sheet.to_python, skip_empty_area=False) for sheet in sheets}
 
 
 class _OdsExtent:
