@@ -77,6 +77,8 @@ def test_a_bad_cell_is_placed_and_the_fix_works(read):
         ("year,n\n", "no rows of data"),
         ("year,n\n2001,NA\n", "no column looks like the abundance"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not text"),
+        (b"year,n\n2001,1\0\n2002,3\n", "not text"),
+        (b"%PDF-1.4\n1 0 obj\n", "not text"),
         (b"\xd0\xcf\x11\xe0", "Save it as .xlsx"),
         ("year,n\n2001,1\n2002,Inf\n", "line 3.*not a finite number"),
         ("year,n\n2001,1\n2002,1_0\n", "line 3.*not a number"),
@@ -114,7 +116,31 @@ def test_short_lines_are_named(read):
 
 def test_accented_sites_are_one_however_they_are_encoded(read):
     content = "year,site,n\n2001,Chizé,1\n2002,Chize\u0301,2\n2003,CHIZÉ,3\n".encode()
-    assert read(content + "2004,Chizé,4\n".encode("latin-1")).sites == ("Chizé",)
+    assert read(content).sites == ("Chizé",)
+
+
+@pytest.mark.parametrize("mark", [b"", b"\xef\xbb\xbf"])
+def test_a_western_line_pasted_into_utf8_is_placed(read, mark):
+    content = mark + "year,site,n\n2001,Chizé,1\n".encode() + "2002,Chizé,4\n".encode("latin-1")
+    with pytest.raises(jc.InputError, match=r"line 3: the encoding.*pasted into a file in UTF-8"):
+        read(content)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("site", ["Sør-Varanger", "Kilpisjärvi", "Île d\u2019Yeu", "É", "São João"])
+def test_western_names_keep_their_accents(read, site, encoding):
+    content = f"# encoding: cp1252\nyear|site|n\n2001|{site}|NA\n2002|{site}|-\n2003|{site}|3\n"
+    assert read(content.encode(encoding)).sites == (site,)
+
+
+@pytest.mark.parametrize(
+    ("site", "encoding"), [("Москва", "cp1251"), ("北海道", "gbk"), ("Genève", "mac_roman")]
+)
+def test_other_encodings_are_asked_for(read, site, encoding):
+    content = f"year,site,n\n2001,{site},1\n".encode(encoding)
+    with pytest.raises(jc.InputError, match=r"line 2: the encoding is not clear.*--encoding"):
+        read(content)
+    assert read(content, encoding=encoding).sites == (site,)
 
 
 def test_a_named_encoding(read):

@@ -1,6 +1,5 @@
-"""Delimited text: its encoding, its comments and its separator."""
+"""Delimited text: its comments, its separator and its rows."""
 
-import codecs
 import csv
 import io
 import re
@@ -9,35 +8,26 @@ from itertools import chain, islice
 
 from jaxcycles._errors import InputError
 from jaxcycles.data._reader._bulk import with_body
+from jaxcycles.data._reader._encoding import count_lines, find_encoding, is_bytewise
 from jaxcycles.data._reader._grid import PREVIEW_ROWS, Header, Row, names_time, to_table
-from jaxcycles.data._reader._messages import MAX_CELLS, Notes, check_size, listed, option
+from jaxcycles.data._reader._messages import MAX_CELLS, Notes, check_size, listed
 from jaxcycles.data._reader._options import Options, each_name
 from jaxcycles.data._reader._table import Table
 from jaxcycles.data._reader._vocabulary import has_a_role, is_value
 from jaxcycles.data._seasons import time_of_year
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-# UTF-32's mark begins with UTF-16's, so it goes first.
-_MARKS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "UTF-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "UTF-16"),
-    ((codecs.BOM_UTF8,), "UTF-8"),
-)
 # A spreadsheet's #N/A is a cell. Excel's "sep=;" and a Markdown fence are not.
 _COMMENT = re.compile(r'\s*("?#(?!N/A|DIV/0|VALUE!|REF!|NUM!)|"?sep=.\W*$|```|//|%\s)')
 # So many rows are read one by one, to find the header. The rest of a long file goes in bulk.
 _HEAD_ROWS = 1000
-_STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
 _NUMBERED = re.compile(r'\s*"?#\d')
 
 
 def read_text(source: str, raw: bytes, header: Header, options: Options, notes: Notes) -> Table:
     """The table in a text file."""
-    encoding = options.encoding
-    if encoding is None:
-        raw = _mend_utf8(raw, notes)
-        encoding = _detect_encoding(source, raw, notes)
-    line_count = _count_lines(source, raw, encoding)
+    encoding = options.encoding or find_encoding(source, raw, notes)
+    line_count = count_lines(source, raw, encoding)
 
     def lines() -> Iterator[str]:
         stream = io.TextIOWrapper(io.BytesIO(raw), encoding)
@@ -57,7 +47,7 @@ def read_text(source: str, raw: bytes, header: Header, options: Options, notes: 
         cell_count += raw.count(separator.encode())
     elif sample:
         cell_count *= len(sample[len(sample) // 2].split(maxsplit=MAX_CELLS))
-    bulky = line_count > 2 * _HEAD_ROWS and separator != " " and _is_bytewise(encoding)
+    bulky = line_count > 2 * _HEAD_ROWS and separator != " " and is_bytewise(encoding)
     if not (bulky and options.count_rows):
         check_size(source, cell_count)
     preview = list(_rows(source, sample, separator, cut_short=True))
@@ -98,11 +88,6 @@ def read_text(source: str, raw: bytes, header: Header, options: Options, notes: 
     return table
 
 
-def _is_bytewise(encoding: str) -> bool:
-    """Whether a byte that looks like a separator, a quote or a line's end always is one."""
-    return codecs.lookup(encoding).name.startswith(("utf-8", "cp125", "iso8859", "ascii"))
-
-
 def _columns_of_a_log(head: Table, options: Options) -> list[int] | None:
     """The columns that counting rows can use, if there is a time among them."""
     named = [*options.columns, *options.where, *each_name(options.species)]
@@ -127,66 +112,6 @@ def _commented_header(
         if len(cells) == len(first[1]) and (names_time(cells) or header.hits(cells)):
             return [(number, cells)]
     return []
-
-
-def _mend_utf8(raw: bytes, notes: Notes) -> bytes:
-    """UTF-8 into which a few Western bytes were pasted, as UTF-8 throughout."""
-    if b"\0" in raw or _decodes(raw, "UTF-8"):
-        return raw
-    text = raw.decode(errors="surrogateescape")
-    mended, strays = _STRAY_BYTE.subn(lambda byte: chr(ord(byte[0]) - 0xDC00), text)
-    if len(raw) - len(text) < 2 * strays and not raw.startswith(codecs.BOM_UTF8):
-        return raw
-    notes.add(f"Bytes that are not UTF-8 ({strays}) were read as Latin-1.")
-    return mended.encode()
-
-
-def _detect_encoding(source: str, raw: bytes, notes: Notes) -> str:
-    for marks, encoding in _MARKS:
-        if raw.startswith(marks):
-            return encoding
-    opening = raw[:4096]
-    even, odd = opening[::2].count(0), opening[1::2].count(0)
-    if max(even, odd) > len(opening) / 4 > 4 * min(even, odd):
-        return "UTF-16-BE" if even > odd else "UTF-16-LE"
-    if b"\0" in raw or raw.startswith(b"%PDF"):
-        raise InputError(f"{source} is not text, a workbook or an R file. Save the table as CSV.")
-    if _decodes(raw, "UTF-8"):
-        return "UTF-8"
-    guess = "Windows-1252" if _decodes(raw, "Windows-1252") else "Latin-1"
-    # Western accents stand among ASCII letters; detectors misjudge the few that a table has.
-    western = not re.search(rb"[\x80-\xff]{4}", raw)
-    if not western:
-        import charset_normalizer
-
-        best = charset_normalizer.from_bytes(raw).best()
-        guess = best.encoding if best else guess
-    tell = notes.add if western else notes.warn
-    tell(f"The encoding, {guess}, is a guess: if names look wrong, pass {option('encoding')}.")
-    return guess
-
-
-def _decodes(raw: bytes, encoding: str) -> bool:
-    try:
-        raw.decode(encoding)
-    except UnicodeDecodeError:
-        return False
-    return True
-
-
-def _count_lines(source: str, raw: bytes, encoding: str) -> int:
-    """Count the lines, which also shows that all of the text decodes."""
-    try:
-        text = raw.decode(encoding)
-    except LookupError:
-        raise InputError(f'Unknown encoding "{encoding}". Try utf-8, cp1252 or utf-16.') from None
-    except UnicodeError as error:
-        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise InputError(
-            f"{source}, line {line}: this is not {encoding} text. Save the file as UTF-8, or "
-            f"name its encoding with {option('encoding')}."
-        ) from None
-    return text.count("\n") or text.count("\r")
 
 
 def _detect_separator(source: str, sample: list[str], decimal: str | None) -> str:
