@@ -1,6 +1,8 @@
 """R's .rds, .rda and .RData files: their data frames, matrices and time series.
 
-rdata parses the file into plain records. Nothing in it is evaluated.
+rdata parses the file into plain records. Nothing in it is evaluated. Its converter is not used: of
+two columns with one name it keeps only the last, it drops the time zone of an xts series, and it
+fails on a whole workspace for one function in it.
 """
 
 import re
@@ -68,9 +70,12 @@ def _parse(source: str, raw: bytes) -> Any:
     from rdata import parser
 
     def sequence(expand: Any, state: Any) -> Any:
-        # R saves 1:n as its ends.
-        check_size(source, int(state.value[0]))
-        return expand(state)
+        # R saves 1:n as its length, start and step.
+        length, start, step = state.value
+        check_size(source, int(length))
+        kind, _ = expand(state)
+        # rdata's own values stop two short where they fall, as in 2012:2001.
+        return kind, start + step * np.arange(length)
 
     expanders = {
         name: partial(sequence, expand) if name.startswith(b"compact") else expand
@@ -116,6 +121,10 @@ def _column(item: Any) -> Any:
     if "factor" in classes:
         levels = np.array([None, *_values(attributes["levels"])], object)
         return levels[np.nan_to_num(values).astype(int)]
+    if "integer64" in classes:
+        # bit64 keeps its integers in the bytes of doubles, with the lowest for NA.
+        whole = values.view(np.int64)
+        return np.where(whole == np.iinfo(np.int64).min, np.nan, whole)
     if "Date" in classes:
         return _dates(values * 86400, "UTC")
     if "POSIXct" in classes or "tzone" in attributes:
