@@ -1,7 +1,9 @@
 """R's files, old workbooks, and workbooks that are mostly formatting."""
 
+import datetime
 import gzip
 import io
+import re
 import zipfile
 
 import numpy as np
@@ -12,7 +14,7 @@ import rdata
 import xlwt
 
 import jaxcycles as jc
-from jaxcycles.data._reader import _sources
+from jaxcycles.data._reader import _messages, _sheet_checks, _sources
 
 FRAME = pd.DataFrame({"year": [2001, 2002, 2004], "count": [3.0, 0.0, 8.5]})
 ROWS = [list(FRAME), *FRAME.to_numpy().tolist()]
@@ -63,6 +65,38 @@ def test_damage_and_size_in_r_files(tmp_path, monkeypatch):
         jc.read_panel(io.BytesIO(gzip.compress(path.read_bytes() + bytes(10**6))))
 
 
+# Saved by R 4.5.3, with n <- c(5, 30, 80, 4, 6, 35, 90, 3, 7, 28, 70, 2).
+@pytest.mark.parametrize(
+    ("name", "counts"),
+    [
+        # data.frame(year = 2012:2001, count = n)
+        ("falling_years.rds", [2, 70, 28, 7, 3, 90, 35, 6, 4, 80, 30, 5]),
+        # data.frame(year = 2001:2012, count = bit64::as.integer64(c(NA, n[-1])))
+        ("integer64.rds", [np.nan, 30, 80, 4, 6, 35, 90, 3, 7, 28, 70, 2]),
+        # d <- data.frame(year = 2001:2012, count = n); f <- function(x) x + 1; save(d, f)
+        ("with_a_function.RData", [5, 30, 80, 4, 6, 35, 90, 3, 7, 28, 70, 2]),
+    ],
+)
+def test_files_that_rdata_alone_gets_wrong(request, name, counts):
+    panel = jc.read_panel(request.path.parent / "cases" / name)
+    assert panel.years.tolist() == list(range(2001, 2013))
+    np.testing.assert_array_equal(panel.regional(), counts)
+
+
+def test_xls_dates_and_errors(tmp_path):
+    book, day = xlwt.Workbook(), xlwt.easyxf(num_format_str="DD/MM/YY")
+    sheet = book.add_sheet("counts")
+    for row in range(3):
+        sheet.write(row + 1, 1, datetime.date(2001 + row, 6, 4), day)
+    sheet.write(1, 2, 1.125)
+    sheet.row(2).set_cell_error(2, "#DIV/0!")
+    sheet.write(3, 2, 0)
+    book.save(tmp_path / "x.xls")
+    panel = jc.read_panel(tmp_path / "x.xls", time="column 2", abundance="column 3")
+    assert (panel.years[0], panel.seasons) == (2001, ("June",))
+    np.testing.assert_array_equal(panel.regional(), [1.125, np.nan, 0])
+
+
 def test_xls(tmp_path):
     book = xlwt.Workbook()
     sheet = book.add_sheet("counts")
@@ -93,6 +127,68 @@ def test_formatted_empty_cells_to_the_last_row_and_column():
     end = b"</sheetData>"
     formatted = edited(saved, "xl/worksheets/sheet1.xml", end, empty.encode() + end)
     assert_is_the_frame(jc.read_panel(formatted))
+
+
+def with_last_cell(cell, respelled=lambda xml: xml):
+    """The frame as .xlsx, with this XML for the count of a fifth row, 2005."""
+    book, saved = openpyxl.Workbook(), io.BytesIO()
+    for cells in ROWS:
+        book.active.append(cells)
+    book.save(saved)
+    old = zipfile.ZipFile(saved).read(part := "xl/worksheets/sheet1.xml")
+    row = f'<row r="5"><c r="A5"><v>2005</v></c>{cell}</row></sheetData>'
+    return edited(saved, part, old, respelled(old.decode().replace("</sheetData>", row)).encode())
+
+
+SPELLINGS = {
+    "plain": lambda xml: xml,
+    "prefixed": lambda xml: re.sub(r"<(/?)(?=\w)", r"<\1x:", xml).replace("xmlns=", "xmlns:x="),
+    "indented": lambda xml: re.sub(r"><(?=\w|/c)", ">\n  <", xml),
+    "without addresses": lambda xml: re.sub(r' r="\w+"', "", xml),
+}
+
+
+@pytest.mark.parametrize("respelled", SPELLINGS.values(), ids=SPELLINGS)
+@pytest.mark.parametrize(
+    "cell",
+    [
+        '<c r="B5"><f>B2+B3</f><v/></c>',
+        '<c r="B5" t="str"><f>B2+B3</f></c>',
+        '<c s="0" r="B5"><f t="shared" si="0"/><v></v></c>',
+    ],
+)
+def test_formulas_that_scripts_leave_without_a_value(cell, respelled):
+    with pytest.raises(jc.InputError, match="formula without a value"):
+        jc.read_panel(with_last_cell(cell, respelled))
+
+
+@pytest.mark.parametrize("respelled", SPELLINGS.values(), ids=SPELLINGS)
+@pytest.mark.parametrize(
+    ("cell", "count"),
+    [
+        ('<c r="B5"><f>B2+B3</f><v>3</v></c>', 3),
+        ('<c r="B5" t="str"><f>IF(B3=0,"",1)</f><v></v></c>', np.nan),
+        ('<c r="B5" t="e"><f>B2/B3</f><v>#DIV/0!</v></c>', np.nan),
+    ],
+)
+def test_formulas_that_were_worked_out(cell, count, respelled):
+    panel = jc.read_panel(with_last_cell(cell, respelled))
+    np.testing.assert_array_equal(panel.regional(), [3, 0, np.nan, 8.5, count])
+
+
+def test_a_formula_is_found_wherever_the_sheet_is_cut(monkeypatch):
+    content = with_last_cell('<c r="B5"><f>B2+B3</f><v/></c>').getvalue()
+    for size in range(7, 60):
+        monkeypatch.setattr(_sheet_checks, "_CHUNK", size)
+        with pytest.raises(jc.InputError, match=r'row 5: "=B2\+B3"'):
+            jc.read_panel(io.BytesIO(content))
+
+
+def test_cells_without_addresses_count_towards_the_limit(monkeypatch):
+    content = with_last_cell("<c><v>1</v></c>" * 200, SPELLINGS["without addresses"])
+    monkeypatch.setattr(_messages, "MAX_CELLS", 100)
+    with pytest.raises(jc.InputError, match="too large: 209 cells"):
+        jc.read_panel(content)
 
 
 def test_an_ods_row_that_stands_for_millions_is_refused(request):

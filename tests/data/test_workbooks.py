@@ -55,6 +55,37 @@ def test_a_formula_without_a_value_is_not_missing(read):
         read(workbook(data=[*COUNTS, [2003, "=B2+B3"]]))
 
 
+def test_a_formula_without_a_value_may_stand_in_another_column(read):
+    rows = [[*COUNTS[0], "twice"], *([*row, "=2*B2"] for row in COUNTS[1:])]
+    assert read(workbook(data=rows)).abundance.ravel().tolist() == [1.125, 7]
+
+
+def test_a_last_row_of_formulas_is_not_lost(read):
+    with pytest.raises(jc.InputError, match=r"row 3.*formula without a value"):
+        read(workbook(data=[["n"], [4], ["=2*A2"]]), header=1)
+
+
+def test_an_error_is_shown_as_the_sheet_shows_it(read):
+    with pytest.raises(jc.InputError, match='row 4: "#REF!" in column "year"'):
+        read(workbook(data=[*COUNTS, ["#REF!", 3]]))
+
+
+def test_dates_before_1900_are_not_passed_over(read):
+    dates = [datetime.date(year, 6, 4) for year in range(1898, 1908)]
+    for rows in ([["date", "n"], *([x, 3] for x in dates)], [["site", *dates], ["A", *range(10)]]):
+        with pytest.raises(jc.InputError, match=r"before 1900.*CSV"):
+            read(workbook(data=rows))
+
+
+def test_a_stray_value_far_from_the_table(read):
+    book, file = openpyxl.load_workbook(io.BytesIO(workbook(data=COUNTS))), io.BytesIO()
+    book.create_sheet("stray")["CV900000"] = "x"
+    book.save(file)
+    with pytest.raises(jc.InputError, match=r'"stray" is too large.*900,000 rows and 100 columns'):
+        read(file.getvalue())
+    assert read(file.getvalue(), sheet="data").abundance.ravel().tolist() == [1.125, 7]
+
+
 def test_damaged_workbooks(read):
     other = io.BytesIO()
     with zipfile.ZipFile(other, "w") as archive:

@@ -9,6 +9,7 @@ from jaxcycles._errors import InputError
 
 MAX_CELLS = 10_000_000
 MAX_BYTES = 500_000_000
+EARLY_DATES = "A workbook's dates before 1900 lose their day when read: save the sheet as CSV."
 
 
 class ReadingWarning(UserWarning):

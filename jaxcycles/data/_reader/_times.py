@@ -15,10 +15,17 @@ import numpy as np
 from jaxcycles._errors import InputError
 from jaxcycles.data._clock import DAYS_IN
 from jaxcycles.data._reader._advice import Fix
-from jaxcycles.data._reader._messages import Notes, quoted
+from jaxcycles.data._reader._messages import EARLY_DATES, Notes, quoted
 from jaxcycles.data._reader._options import Options
 from jaxcycles.data._reader._table import TEXT, Table
-from jaxcycles.data._reader._vocabulary import DATE, as_year, counted_time, is_called, time_unit
+from jaxcycles.data._reader._vocabulary import (
+    DATE,
+    TIME_ALONE,
+    as_year,
+    counted_time,
+    is_called,
+    time_unit,
+)
 from jaxcycles.data._seasons import MONTH_NUMBERS, season_words, time_of_year, words
 
 # Dates are one census until this long a pause, as long as the census is no longer than this.
@@ -291,6 +298,8 @@ def unreadable_time(table: Table, row: int, column: int) -> InputError:
     """The error for a record whose time cannot be read."""
     if not table.cell(row, column):
         return table.error(row, column, "leaves a record without its time. Fill it in.")
+    if table.separator == "" and TIME_ALONE.fullmatch(table.cell(row, column)):
+        return table.error(row, column, f"is not a date. {EARLY_DATES}")
     return table.error(
         row,
         column,

@@ -71,6 +71,8 @@ MISSING = _set(
 
 NUMBER = re.compile(r"[-+\u2212]?(\d+([.,]\d+)*[.]?|[.,]\d+)([eE][-+]?\d+)?")
 DATE_LIKE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
+# A workbook's dates before 1900 reach us as this, with no day.
+TIME_ALONE = re.compile(r"\d\d:\d\d:\d\d")
 
 
 def tidy(text: str) -> str:
