@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles._plottable import Plottable
-from jaxcycles.data._clock import Clock, parse_unit
+from jaxcycles.data._clock import Clock, lay_out, parse_unit
 from jaxcycles.data._seasons import default_times
-from jaxcycles.data._timeline import lay_out
 
 if TYPE_CHECKING:
     import xarray as xr

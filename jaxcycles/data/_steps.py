@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcycles._errors import InputError
-from jaxcycles.data._clock import DIGITS
+from jaxcycles.data._clock import DIGITS, LEEWAY
 from jaxcycles.data._panel import Panel
-from jaxcycles.data._timeline import LEEWAY
 
 _SAME_TIME = 2 * 10.0**-DIGITS
 

@@ -8,8 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcycles as jc
-from jaxcycles.data._clock import Clock
-from jaxcycles.data._steps import at_own_step
+from jaxcycles.data import Clock, at_own_step
 
 
 def at(times, unit="day"):

@@ -7,7 +7,7 @@ import pytest
 
 import jaxcycles as jc
 from jaxcycles import datasets
-from jaxcycles.data._pairs import growth_pairs
+from jaxcycles.data import growth_pairs
 
 FILE = "PGR_Abondance_both_OK.txt"
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxcycles as jc
-from jaxcycles.data._pairs import growth_pairs
+from jaxcycles.data import growth_pairs
 
 nan = np.nan
 

@@ -11,12 +11,12 @@ from jaxcycles.data._panel import Panel
 from jaxcycles.data._reader import _axes, _values, _zeros
 from jaxcycles.data._reader import _vocabulary as vocabulary
 from jaxcycles.data._reader._duplicates import duplicate_error
-from jaxcycles.data._reader._filters import names_group
 from jaxcycles.data._reader._layout import Layout
 from jaxcycles.data._reader._messages import Notes, check_size, option, quoted
 from jaxcycles.data._reader._numbers import Numbers
 from jaxcycles.data._reader._options import each_name
 from jaxcycles.data._reader._pace import When, place_in_time
+from jaxcycles.data._reader._rows import names_group
 from jaxcycles.data._reader._vocabulary import mentions
 
 

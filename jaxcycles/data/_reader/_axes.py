@@ -1,13 +1,59 @@
-"""Each record's site and region. A row with no count may have none: its index is -1."""
+"""The axes of sites and seasons: their labels, their order, and each record's place on them.
+
+A row with no count may have no site or region: its index is -1.
+"""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxcycles._errors import InputError
-from jaxcycles.data._reader import _labels
-from jaxcycles.data._reader._labels import Axis
 from jaxcycles.data._reader._layout import Layout
-from jaxcycles.data._reader._messages import Notes, quoted
+from jaxcycles.data._reader._messages import Notes, listed, quoted
 from jaxcycles.data._reader._numbers import Numbers
+from jaxcycles.data._reader._table import Table
+from jaxcycles.data._reader._vocabulary import label_key, tidy
+
+
+class Axis(NamedTuple):
+    """Labels, and an index into them for each row, or for each column of a wide table."""
+
+    codes: np.ndarray
+    labels: Sequence[str]
+
+
+def _natural(label: str) -> list[tuple[float, str]]:
+    """A key that puts plot 2 before plot 10."""
+    parts = re.findall(r"([0-9]+)|([^0-9]+)", label.casefold())
+    return [(float(digits), digits) if digits else (np.inf, text) for digits, text in parts]
+
+
+def merge_spellings(axis: Axis, keys: Sequence[object], notes: Notes) -> Axis:
+    """Labels with the same key become one, under its commonest spelling."""
+    counts = np.bincount(axis.codes, minlength=len(keys))
+    chosen: dict[object, str] = {}
+    for at in np.argsort(-counts, kind="stable").tolist():
+        chosen.setdefault(keys[at], axis.labels[at])
+    pairs = zip(axis.labels, keys, strict=True)
+    merged = [f"{quoted(x)} as {quoted(chosen[key])}" for x, key in pairs if x != chosen[key]]
+    if merged:
+        notes.add(f"Took {listed(merged, most=5)}.")
+    order = {key: at for at, key in enumerate(sorted(chosen, key=lambda x: _natural(chosen[x])))}
+    return Axis(np.array([order[key] for key in keys])[axis.codes], [chosen[x] for x in order])
+
+
+def column_axis(table: Table, columns: Sequence[int], notes: Notes) -> Axis:
+    """The labels in one column, or in several joined, whatever their case and spacing."""
+    codes, labels = table.distinct(columns[0])
+    for column in columns[1:]:
+        inner, names = table.distinct(column)
+        codes, pairs = pd.factorize(codes * len(names) + inner)
+        labels = [f"{labels[pair // len(names)]}/{names[pair % len(names)]}" for pair in pairs]
+    labels = [tidy(label) for label in labels]
+    return merge_spellings(Axis(codes, labels), [label_key(x) for x in labels], notes)
 
 
 def _drop_labels(axis: Axis, unwanted: np.ndarray) -> Axis:
@@ -32,7 +78,7 @@ def find_sites(layout: Layout, counted: np.ndarray, numbers: Numbers, notes: Not
         return across(layout)
     if not layout.site:
         return Axis(np.zeros(len(table), int), ["all"])
-    axis = _labels.column_axis(table, layout.site, notes)
+    axis = column_axis(table, layout.site, notes)
     unnamed = np.array([numbers.is_missing(label) for label in axis.labels])
     for at in np.flatnonzero(unnamed).tolist():
         if (rows := counted & (axis.codes == at)).any():
@@ -52,7 +98,7 @@ def find_regions(
     """Each site's region. A name that several regions use, as "1" may be, is a site in each."""
     if layout.region is None:
         return sites, None
-    regions = _labels.column_axis(layout.table, [layout.region], notes)
+    regions = column_axis(layout.table, [layout.region], notes)
     unnamed = np.array([not label for label in regions.labels])[regions.codes]
     if (unnamed & counted).any():
         problem = "leaves a record without its region. Fill it in."

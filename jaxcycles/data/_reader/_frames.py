@@ -1,4 +1,4 @@
-"""Data frames, and what can be made one, as tables."""
+"""Data frames, arrays and the like, as tables."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,9 +7,16 @@ import numpy as np
 import pandas as pd
 
 from jaxcycles._errors import InputError
+from jaxcycles.data._panel import as_floats
+from jaxcycles.data._reader._grid import years_across
 from jaxcycles.data._reader._messages import check_size
 from jaxcycles.data._reader._table import TEXT, Table
 from jaxcycles.data._reader._vocabulary import tidy
+
+ARRAY_ADVICE = (
+    "read_panel takes a file, a data frame, or an array of years by sites. To give an array its "
+    "years or its seasons, use Panel.from_array."
+)
 
 
 def as_frame(source: Any) -> pd.DataFrame | None:
@@ -47,6 +54,22 @@ def frame_table(frame: pd.DataFrame, source: str = "the data frame") -> Table:
     names = [" ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x, _ in named]
     columns = [_column(pd.Series(cells)) for _, cells in named]
     return Table(source, list(map(tidy, names)), columns, np.arange(1, len(frame) + 1), "row")
+
+
+def array_table(source: Any) -> Table:
+    """An array of years by sites. A first column of calendar years is the time."""
+    values = as_floats(source, "The source")
+    if values.ndim not in (1, 2):
+        raise InputError(ARRAY_ADVICE)
+    check_size("The array", values.size)
+    frame = pd.DataFrame(values)
+    if frame.shape[1] > 1 and years_across([f"{x:g}" for x in values[:, 0]]):
+        frame = frame.set_index(0).rename_axis("year")
+    else:
+        frame.index = pd.RangeIndex(1, len(frame) + 1, name="year")
+    count = frame.shape[1]
+    frame.columns = ["abundance"] if count == 1 else [str(site + 1) for site in range(count)]
+    return frame_table(frame, "the array")
 
 
 def _column(cells: pd.Series) -> np.ndarray:

@@ -12,11 +12,10 @@ from jaxcycles._errors import InputError
 from jaxcycles.data._reader import _vocabulary as vocabulary
 from jaxcycles.data._reader._columns import Guesser, find_all
 from jaxcycles.data._reader._date_parts import dates_from_parts
-from jaxcycles.data._reader._filters import Filters, matching_rows
 from jaxcycles.data._reader._messages import Notes, option, quoted
 from jaxcycles.data._reader._numbers import Numbers
 from jaxcycles.data._reader._options import Options
-from jaxcycles.data._reader._records import only_records
+from jaxcycles.data._reader._rows import Filters, matching_rows, only_records
 from jaxcycles.data._reader._table import Table
 from jaxcycles.data._reader._times import Times, times_in_headings
 from jaxcycles.data._reader._vocabulary import is_called

@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcycles.data._clock import DAYS_IN, Clock
+from jaxcycles.data._clock import DAYS_IN, Clock, lay_out
 from jaxcycles.data._reader._advice import Fix, Unsettled
 from jaxcycles.data._reader._layout import Layout
 from jaxcycles.data._reader._messages import Notes, option, quoted
 from jaxcycles.data._reader._numbers import Numbers
 from jaxcycles.data._reader._season_axis import find_seasons
 from jaxcycles.data._reader._times import Times, as_dates
-from jaxcycles.data._timeline import lay_out
 
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 

@@ -21,7 +21,7 @@ from jaxcycles.data._reader._frames import frame_table
 from jaxcycles.data._reader._grid import Header
 from jaxcycles.data._reader._messages import Notes, check_size, quoted
 from jaxcycles.data._reader._table import Table
-from jaxcycles.data._reader._workbook import Rank, choose, rank_headings
+from jaxcycles.data._reader._table_choice import Rank, choose, rank_headings
 
 _WORKSPACE = re.compile(rb"RD[XAB][23]\r?\n")
 # An object begins with its encoding, the format's version, and two versions of R.

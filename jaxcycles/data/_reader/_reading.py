@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcycles._errors import InputError
 from jaxcycles.data._panel import Panel
-from jaxcycles.data._reader import _doubts, _filters, _zeros
+from jaxcycles.data._reader import _doubts, _rows, _zeros
 from jaxcycles.data._reader._advice import Unsettled, advised
 from jaxcycles.data._reader._assemble import assemble
 from jaxcycles.data._reader._columns import Guesser
@@ -34,18 +34,18 @@ def _read(source: Source, options: Options) -> tuple[Panel, list[str]]:
     if options.time is None and not options.count_rows:
         table = _with_times(table, options, numbers, notes)
 
-    of_survey, of_catch = _filters.split(table, options)
+    of_survey, of_catch = _rows.split(table, options)
     if options.fills_zeros or options.species:
-        survey = _filters.filter_rows(table, of_survey, notes)
-        _filters.filter_rows(survey, of_catch, notes)
+        survey = _rows.filter_rows(table, of_survey, notes)
+        _rows.filter_rows(survey, of_catch, notes)
         layout = find_layout(survey, options, of_catch, numbers, notes)
     else:
         layout = find_layout(
-            _filters.filter_rows(table, options.where, notes), options, {}, numbers, notes
+            _rows.filter_rows(table, options.where, notes), options, {}, numbers, notes
         )
     panel = assemble(layout, numbers, notes)
     if of_catch and options.absent is None and not options.count_rows:
-        survey = table.keep(_filters.matching_rows(table, of_survey))
+        survey = table.keep(_rows.matching_rows(table, of_survey))
         _zeros.warn_of_dropped(survey, of_catch, layout, notes)
     _doubts.check(layout, panel, notes)
     cautions = [f"{table.source}: {caution}" for caution in notes.cautions]

@@ -8,8 +8,7 @@ import pandas as pd
 
 from jaxcycles._errors import unknown_name
 from jaxcycles.data._reader._advice import Fix, Unsettled
-from jaxcycles.data._reader._axes import across
-from jaxcycles.data._reader._labels import Axis, column_axis, merge_spellings
+from jaxcycles.data._reader._axes import Axis, across, column_axis, merge_spellings
 from jaxcycles.data._reader._layout import Layout
 from jaxcycles.data._reader._messages import Notes, listed, option, quoted
 from jaxcycles.data._reader._numbers import Numbers

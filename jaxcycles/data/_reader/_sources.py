@@ -10,12 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from jaxcycles._errors import InputError
-from jaxcycles.data._panel import as_floats
-from jaxcycles.data._reader._frames import as_frame, frame_table
-from jaxcycles.data._reader._grid import Header, years_across
+from jaxcycles.data._reader._frames import ARRAY_ADVICE, array_table, as_frame, frame_table
+from jaxcycles.data._reader._grid import Header
 from jaxcycles.data._reader._messages import MAX_BYTES, Notes, check_size
 from jaxcycles.data._reader._options import Options
 from jaxcycles.data._reader._r_files import is_r_file, read_r
@@ -29,10 +26,6 @@ _COMPRESSIONS: dict[bytes | tuple[bytes, ...], Any] = {
     b"\xfd7zXZ": lzma,
 }
 _CHUNK = 2**20
-_ARRAYS = (
-    "read_panel takes a file, a data frame, or an array of years by sites. To give an array its "
-    "years or its seasons, use Panel.from_array."
-)
 
 
 class Source:
@@ -50,7 +43,7 @@ class Source:
         elif (frame := as_frame(source)) is not None:
             self._content = frame_table(frame)
         else:
-            self._content, self.is_array = _array_table(source), True
+            self._content, self.is_array = array_table(source), True
 
     def table(self, options: Options) -> tuple[Table, Notes]:
         """The table, and fresh notes on how it was found."""
@@ -69,7 +62,7 @@ class Source:
         if not self.is_array:
             return table
         if not isinstance(options.time, str | None):
-            raise InputError(_ARRAYS)
+            raise InputError(ARRAY_ADVICE)
         return replace(table, names=[options.unit[0] or "year", *table.names[1:]])
 
 
@@ -86,22 +79,6 @@ def _read_file(name: str, raw: bytes | str, options: Options, notes: Notes) -> T
     if options.sheet is not None:
         raise InputError(f'{name} is text, not a workbook, so it has no sheet "{options.sheet}".')
     return read_text(name, raw, header, options, notes)
-
-
-def _array_table(source: Any) -> Table:
-    """An array of years by sites. A first column of calendar years is the time."""
-    values = as_floats(source, "The source")
-    if values.ndim not in (1, 2):
-        raise InputError(_ARRAYS)
-    check_size("The array", values.size)
-    frame = pd.DataFrame(values)
-    if frame.shape[1] > 1 and years_across([f"{x:g}" for x in values[:, 0]]):
-        frame = frame.set_index(0).rename_axis("year")
-    else:
-        frame.index = pd.RangeIndex(1, len(frame) + 1, name="year")
-    count = frame.shape[1]
-    frame.columns = ["abundance"] if count == 1 else [str(site + 1) for site in range(count)]
-    return frame_table(frame, "the array")
 
 
 def _read_path(name: str) -> bytes:

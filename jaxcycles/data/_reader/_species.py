@@ -8,11 +8,11 @@ from jaxcycles._errors import InputError
 from jaxcycles.data._reader import _vocabulary as vocabulary
 from jaxcycles.data._reader._advice import Unsettled, advised
 from jaxcycles.data._reader._columns import Guesser, find_all
-from jaxcycles.data._reader._filters import matching_rows, unknown_value
 from jaxcycles.data._reader._messages import option, quoted
 from jaxcycles.data._reader._numbers import Numbers
 from jaxcycles.data._reader._options import Options, each_name
 from jaxcycles.data._reader._reading import read
+from jaxcycles.data._reader._rows import matching_rows, unknown_value
 from jaxcycles.data._reader._sources import Source
 from jaxcycles.data._reader._table import Table
 from jaxcycles.data._reader._vocabulary import is_called, label_key, mentions

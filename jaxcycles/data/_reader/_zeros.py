@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcycles._errors import InputError
-from jaxcycles.data._reader._filters import Filters, matching_rows
 from jaxcycles.data._reader._layout import Layout
 from jaxcycles.data._reader._messages import Notes, listed, option, quoted
+from jaxcycles.data._reader._rows import Filters, matching_rows
 from jaxcycles.data._reader._table import Table
 from jaxcycles.data._reader._times import read_times
 from jaxcycles.data._reader._vocabulary import is_value
