@@ -45,7 +45,7 @@ def test_the_lowest_declared_versions_work(tmp_path):
     python = tmp_path / "lowest/bin/python"
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", python.parents[1]], check=True)
     install = ["--python", python, "install", "--quiet", "--no-compile", "--only-binary", ":all:"]
-    subprocess.run([sys.executable, "-m", "pip", *install, *lowest], check=True)
+    subprocess.run([sys.executable, "-m", "pip", *install, *lowest, "openpyxl"], check=True)
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     script = ROOT / "tests/every_dependency.py"
     subprocess.run([python, script], cwd=tmp_path, env=environment, check=True)

@@ -1,39 +1,32 @@
-"""The cells of .xlsx, .ods and .xls files. No formula or macro is run."""
+"""The cells of .xlsx, .ods and .xls files, which calamine reads. No formula or macro is run."""
 
 import io
-import re
-import struct
-import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
-from typing import IO, Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import lru_cache, partial
+from itertools import chain, islice, repeat
 from xml.parsers import expat
 
+from python_calamine import CalamineError, CalamineSheet, CellError, SheetTypeEnum, load_workbook
+
 from jaxcycles._errors import InputError
-from jaxcycles.data._reader._grid import Header
-from jaxcycles.data._reader._messages import MAX_BYTES, Notes, check_size
+from jaxcycles.data._reader._grid import PREVIEW_ROWS, Header, Row, to_table
+from jaxcycles.data._reader._messages import EARLY_DATES, Notes, quoted
+from jaxcycles.data._reader._numbers import unmistakable
+from jaxcycles.data._reader._sheet_checks import Formulas, check_ods, check_xlsx_sheet, xlsx_sheets
 from jaxcycles.data._reader._table import Table
-from jaxcycles.data._reader._workbook import Sheets, read_sheet
+from jaxcycles.data._reader._table_choice import Rank, choose, rank_headings
+from jaxcycles.data._reader._vocabulary import DATE_LIKE, TIME_ALONE, is_value
+
+Sheets = Mapping[str, Callable[[], Iterator[Row]]]
+"""For each title, a function that gives the sheet's rows."""
 
 ZIP, OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
-# A formula that no spreadsheet program has worked out, as scripts write them, has no value.
-_UNCALCULATED = re.compile(
-    rb'<c (?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
-)
-# A cell or a row that has only a format. Each has its address, so that the others keep theirs.
-_EMPTY_CELL = re.compile(rb'<c r="[^>]*(?:/>|></c>)')
-_EMPTY_ROW = re.compile(rb'<row r="[^>]*(?:/>|></row>)')
-_UNADDRESSED = re.compile(rb'<(?:c|row)(?:>| (?!r="))')
-_CHUNK = 2**22
-# Formats alone may fill a sheet with far more than its values do.
-_MOST_UNPACKED = 8 * MAX_BYTES
 _DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, struct.error, expat.ExpatError, EOFError, OSError),
-    *(LookupError, SyntaxError, ValueError, TypeError, AssertionError, RuntimeError, OverflowError),
+    *(CalamineError, zipfile.BadZipFile, zlib.error, expat.ExpatError, EOFError, OSError),
+    *(LookupError, SyntaxError, ValueError, RuntimeError, OverflowError),
 )
 
 
@@ -41,148 +34,80 @@ def read_spreadsheet(
     source: str, raw: bytes, header: Header, sheet: str | None, notes: Notes
 ) -> Table:
     """The table in a workbook of any of the three kinds."""
-    with _refusing_damage(source, *_DAMAGE), warnings.catch_warnings():
-        # openpyxl warns of styles and extensions, which hold no data.
-        warnings.filterwarnings("ignore", module="openpyxl")
-        if raw.startswith(OLD_EXCEL):
-            sheets = _xls_sheets(source, raw)
-        else:
-            archive = zipfile.ZipFile(io.BytesIO(raw))
-            is_ods = "content.xml" in archive.namelist()
-            sheets = _ods_sheets(source, raw, archive) if is_ods else _xlsx_sheets(source, archive)
-        return read_sheet(source, sheets, header, sheet, notes)
-
-
-@contextmanager
-def _refusing_damage(source: str, *errors: type[Exception]) -> Iterator[None]:
     try:
-        yield
+        table = _chosen_table(source, _sheets(source, raw), header, sheet, notes)
     except InputError:
         raise
-    except errors as error:
+    except _DAMAGE as error:
         raise InputError(
             f"{source} is damaged or locked, or is not an .xlsx, .xls or .ods workbook. Save it as "
             ".xlsx or CSV."
         ) from error
+    # Among columns headed by dates, one that has lost its day would be passed over.
+    timed = next(filter(TIME_ALONE.fullmatch, table.names), None)
+    if timed and any(map(DATE_LIKE.fullmatch, table.names)):
+        raise InputError(f"{table.source}: the heading {quoted(timed)} is no date. {EARLY_DATES}")
+    return table
 
 
-def _xlsx_sheets(source: str, archive: zipfile.ZipFile) -> Sheets:
-    import openpyxl
+def _chosen_table(
+    source: str, sheets: Sheets, header: Header, named: str | None, notes: Notes
+) -> Table:
+    """The table on the sheet that is named, or on the only one that fits."""
 
-    slim, uncalculated = _without_empty_cells(source, archive)
-    books = [
-        openpyxl.load_workbook(io.BytesIO(slim), read_only=True, data_only=values)
-        for values in [True, False][: 1 + uncalculated]
-    ]
+    def rank(title: str) -> Rank:
+        rows = list(islice(sheets[title](), PREVIEW_ROWS))
+        at = header.find(rows)
+        has_numbers = any(sum(map(is_value, cells)) > (at is None) for _, cells in rows[at or 0 :])
+        return has_numbers, *rank_headings([] if at is None else rows[at][1], header)
 
-    def rows(title: str) -> Iterator[Sequence[Any]]:
-        for book in books:
-            # The size that a sheet declares is often wrong.
-            book[title].reset_dimensions()
-        versions = (book[title].iter_rows(values_only=True) for book in books)
-        for values, *formulas in zip(*versions, strict=True):
-            # A formula without a value stays as text, to be refused.
-            pairs = zip(values, *formulas, strict=True)
-            yield [typed if x is None else x for x, typed in pairs] if formulas else values
-
-    return {sheet.title: partial(rows, sheet.title) for sheet in books[0].worksheets}
+    title = choose(source, "sheet", sheets, rank, header, named)
+    notes.add(f"Read {source}, sheet {quoted(title)}.")
+    return to_table(f"{source}, sheet {quoted(title)}", sheets[title](), header, notes)
 
 
-def _without_empty_cells(source: str, archive: zipfile.ZipFile) -> tuple[bytes, bool]:
-    """The workbook less its cells that have only a format, and whether a formula lacks its value.
+def _sheets(source: str, raw: bytes) -> Sheets:
+    xml: dict[str, zipfile.Path] = {}
+    if raw.startswith(ZIP):
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        if "content.xml" in archive.namelist():
+            check_ods(source, archive)
+        else:
+            xml = xlsx_sheets(source, archive)
+    book = load_workbook(io.BytesIO(raw))
 
-    openpyxl would take a minute over a column that is formatted to the sheet's last row.
-    """
-    unpacked = sum(part.file_size for part in archive.infolist())
-    check_size(source, unpacked, "bytes unpacked", _MOST_UNPACKED)
-    slim, size, cells, uncalculated = io.BytesIO(), 0, 0, False
-    with zipfile.ZipFile(slim, "w") as copy:
-        for name in dict.fromkeys(archive.namelist()):
-            is_sheet = "worksheets/" in name
-            with archive.open(name) as part, copy.open(name, "w") as written:
-                for xml in (
-                    _filled_rows(part) if is_sheet else iter(partial(part.read, _CHUNK), b"")
-                ):
-                    size, cells = size + len(xml), cells + is_sheet * xml.count(b"<c ")
-                    check_size(source, size, "bytes unpacked", MAX_BYTES)
-                    check_size(source, cells)
-                    uncalculated |= is_sheet and b"<f" in xml and bool(_UNCALCULATED.search(xml))
-                    written.write(xml)
-    return slim.getvalue(), uncalculated
+    # The limit is on each sheet, so only one is kept.
+    @lru_cache(maxsize=1)
+    def load(title: str) -> tuple[CalamineSheet, Formulas]:
+        formulas = check_xlsx_sheet(f"{source}, sheet {quoted(title)}", xml[title]) if xml else {}
+        return book.get_sheet_by_name(title, load_merged_cells=False), formulas
 
+    def rows(title: str) -> Iterator[Row]:
+        return _rows(*load(title))
 
-def _filled_rows(sheet: IO[bytes]) -> Iterator[bytes]:
-    """A sheet's XML in pieces that each begin with a row, without the empty cells and rows."""
-    rest, addressed = b"", True
-    while True:
-        more = sheet.read(_CHUNK)
-        xml = rest + more
-        cut = at if more and (at := xml.rfind(b"<row ")) > 0 else len(xml)
-        xml, rest = xml[:cut], xml[cut:]
-        only_rows = xml.startswith(b'<row r="') and b"</sheetData>" not in xml
-        if only_rows and addressed and not any(tag in xml for tag in (b"<v", b"<is", b"<f")):
-            continue
-        addressed = addressed and not _UNADDRESSED.search(xml)
-        yield _EMPTY_ROW.sub(b"", _EMPTY_CELL.sub(b"", xml)) if addressed else xml
-        if not more:
-            return
+    titles = [each.name for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
+    return {title: partial(rows, title) for title in titles}
 
 
-def _ods_sheets(source: str, raw: bytes, archive: zipfile.ZipFile) -> Sheets:
-    import python_calamine
-
-    check_size(source, archive.getinfo("content.xml").file_size, "bytes unpacked", MAX_BYTES)
-    with archive.open("content.xml") as content:
-        _OdsExtent(source).check(content)
-    with _refusing_damage(source, python_calamine.CalamineError):
-        book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        return {
-            title: partial(book.get_sheet_by_name(title).to_python, skip_empty_area=False)
-            for title in book.sheet_names
-        }
-
-
-class _OdsExtent:
-    """Refuses a file past the limit before it is loaded: one cell there may stand for millions."""
-
-    def __init__(self, source: str) -> None:
-        self.source = source
-        self.earlier = self.row = self.column = self.height = self.width = 0
-
-    def check(self, content: IO[bytes]) -> None:
-        parser = expat.ParserCreate()
-        parser.StartElementHandler = self._count
-        parser.ParseFile(content)
-
-    def _count(self, tag: str, attributes: dict[str, str]) -> None:
-        if tag == "table:table":
-            self.earlier += self.height * self.width
-            self.row = self.height = self.width = 0
-        elif tag == "table:table-row":
-            self.row += int(attributes.get("table:number-rows-repeated", 1))
-            self.column = 0
-        elif tag.endswith("table-cell"):
-            self.column += int(attributes.get("table:number-columns-repeated", 1))
-            if any("value" in name or "formula" in name for name in attributes):
-                self.height, self.width = self.row, max(self.width, self.column)
-                check_size(self.source, self.earlier + self.height * self.width)
+def _rows(sheet: CalamineSheet, formulas: Formulas) -> Iterator[Row]:
+    """The rows that are not empty, as text. A formula without a value is shown, to be refused."""
+    # calamine begins at the first row, but at the first column that has a value.
+    margin = [""] * (sheet.start or (0, 0))[1]
+    # It may end above the last formula.
+    below = repeat((), max(formulas, default=-1) + 1)
+    rows: Iterator[Sequence[object]] = chain(sheet.iter_rows(preserve_errors=True), below)
+    for row, values in enumerate(rows):
+        cells = margin + [_as_text(value) for value in values]
+        for column, formula in formulas.get(row, {}).items():
+            cells += [""] * (column + 1 - len(cells))
+            cells[column] = formula
+        while cells and not cells[-1].strip():
+            cells.pop()
+        if cells:
+            yield row + 1, cells
 
 
-def _xls_sheets(source: str, raw: bytes) -> Sheets:
-    import xlrd
-
-    with _refusing_damage(source, xlrd.XLRDError, xlrd.compdoc.CompDocError, AttributeError):
-        book = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO(), ragged_rows=True)
-    check_size(source, sum(x.row_len(row) for x in book.sheets() for row in range(x.nrows)))
-
-    def value(cell: Any) -> Any:
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
-            return bool(cell.value)
-        return "#N/A" if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
-
-    def rows(sheet: Any) -> Iterator[list[Any]]:
-        return (list(map(value, row)) for row in sheet.get_rows())
-
-    return {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
+def _as_text(value: object) -> str:
+    if isinstance(value, float):
+        return unmistakable(value).removesuffix(".0")
+    return value.value if isinstance(value, CellError) else str(value)
