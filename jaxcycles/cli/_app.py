@@ -1,5 +1,7 @@
 """The commands, and what surrounds each: its environment, its warnings and its errors."""
 
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -90,6 +92,15 @@ def _plain_warnings() -> Iterator[None]:
         yield
 
 
+def _collect_seldom() -> None:
+    """Imports and traces make millions of lasting objects, which Python would search over and over.
+
+    It would do so once more as it leaves, when the system is about to take them all back.
+    """
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
 def _fail(message: object, status: int) -> NoReturn:
     print(f"Error: {message}", file=sys.stderr)
     sys.exit(status)
@@ -100,6 +111,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     owns_process = arguments is None
     if owns_process:
         leave_on_interrupt()
+        _collect_seldom()
     _set_up_environment()
     try:
         with _plain_warnings():

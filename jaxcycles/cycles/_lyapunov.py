@@ -60,6 +60,10 @@ class Lyapunov(eqx.Module):
         check_count("burn_in", self.burn_in, minimum=0)
         check_count("exponents", self.exponents)
 
+    @property
+    def _calls_lapack(self) -> bool:
+        return self.exponents > 1
+
     @small_work
     def __call__(self, model: AbstractModel, key: PRNGKeyArray | None = None) -> dict[str, Array]:
         checked: Any = require_key(self._checked(model), key)

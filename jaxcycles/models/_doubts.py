@@ -18,10 +18,10 @@ from jaxcycles.models._base import AbstractDensityModel
 from jaxcycles.models._covariates import with_any_covariates
 from jaxcycles.models._field import defines
 from jaxcycles.models._fingerprint import is_built_in
-from jaxcycles.structure import sources
 from jaxcycles.models._map import AbstractLaggedModel, AbstractMap
 from jaxcycles.models._parameters import Scalar
 from jaxcycles.models._slips import doubt, refusal
+from jaxcycles.structure import sources
 
 _SAYS_LAG = re.compile(r"lag|prev|prior|last|old|past|delay|before|earlier|ago|then|minus|^_", re.I)
 _REAL = (float, "float", Scalar, "Scalar")

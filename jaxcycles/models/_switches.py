@@ -16,6 +16,7 @@ from jaxtyping import Array
 from jaxcycles.models._breaks import has_breaks
 from jaxcycles.models._covariates import with_any_covariates
 from jaxcycles.models._field import Field, rates_of_change
+from jaxcycles.models._slips import doubt
 from jaxcycles.structure import (
     Sources,
     as_usual,
@@ -24,7 +25,6 @@ from jaxcycles.structure import (
     is_continuous_call,
     sources,
 )
-from jaxcycles.models._slips import doubt
 
 _COMPARISONS = ("lt", "le", "gt", "ge")
 _ROUNDINGS = ("floor", "ceil", "round", "sign", "rem")

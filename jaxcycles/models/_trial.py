@@ -27,10 +27,10 @@ from jaxcycles.models._field import defines, noise_sds, one_each, rates_of_chang
 from jaxcycles.models._fingerprint import is_built_in
 from jaxcycles.models._flow import AbstractFlow, solving_years_by
 from jaxcycles.models._forcing import warn_of_forcing
-from jaxcycles.structure import contents, is_lapack
 from jaxcycles.models._map import AbstractMap
 from jaxcycles.models._resolution import warn_of_few_kicks, warn_of_few_nodes
 from jaxcycles.models._slips import place, place_of, retold
+from jaxcycles.structure import contents, is_lapack
 
 _CHECK_INDICES = "jax_check_static_indices"
 # For each form of model, the last trace of it.

@@ -1,5 +1,9 @@
+from ._builders import Builder as Builder
+from ._builders import builder_for as builder_for
+from ._builders import sweep_devices as sweep_devices
 from ._devices import as_in_this_thread as as_in_this_thread
 from ._devices import current_device as current_device
+from ._devices import host_device as host_device
 from ._devices import is_accelerator as is_accelerator
 from ._devices import is_traced as is_traced
 from ._devices import placed_on as placed_on
@@ -8,3 +12,4 @@ from ._devices import small_work as small_work
 from ._devices import wide_devices as wide_devices
 from ._devices import wide_work as wide_work
 from ._devices import works_on_cpu as works_on_cpu
+from ._launch import Launcher as Launcher

@@ -32,19 +32,24 @@ class Gpu:
             self._call("cuInit", 0)
         except RuntimeError as error:
             raise NoKernel(f"NVIDIA's driver cannot be loaded ({error})") from None
-        device, about = self._call("cuDeviceGet", ordinal), driver.CUdevice_attribute
-        major, minor, processors = (
-            self._call("cuDeviceGetAttribute", getattr(about, f"CU_DEVICE_ATTRIBUTE_{name}"), device)
-            for name in ("COMPUTE_CAPABILITY_MAJOR", "COMPUTE_CAPABILITY_MINOR", "MULTIPROCESSOR_COUNT")
-        )
-        self._architecture, self.wave = f"sm_{major}{minor}", processors * _THREADS_AT_ONCE
+        device = self._call("cuDeviceGet", ordinal)
+
+        def about(name: str) -> int:
+            attribute = getattr(driver.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
+            return self._call("cuDeviceGetAttribute", attribute, device)
+
+        major, minor = about("COMPUTE_CAPABILITY_MAJOR"), about("COMPUTE_CAPABILITY_MINOR")
+        self._architecture = f"sm_{major}{minor}"
+        self.wave = _THREADS_AT_ONCE * about("MULTIPROCESSOR_COUNT")
         self._context = self._call("cuDevicePrimaryCtxRetain", device)
 
     def build(self, text: str) -> Callable[[np.ndarray, int], None]:
         """The kernel as a function of its argument and a count of threads, which waits for them."""
         image = compile_for_gpu(text, self._architecture)
         with self._current():
-            function = self._call("cuModuleGetFunction", self._call("cuModuleLoadData", image), b"run")
+            function = self._call(
+                "cuModuleGetFunction", self._call("cuModuleLoadData", image), b"run"
+            )
 
         def launch(words: np.ndarray, threads: int) -> None:
             stream = self._driver.CUstream(self._driver.CU_STREAM_PER_THREAD)

@@ -47,6 +47,11 @@ def wide_devices() -> list[Any]:
     return _asked_for() or _accelerators() or _cpus()
 
 
+def host_device() -> Any:
+    """The CPU, unless JAX was started without one."""
+    return (_cpus() or _accelerators())[0]
+
+
 def current_device() -> Any:
     """The device on which this thread's new arrays are made, and its programs compiled."""
     device = _default_device()
@@ -73,7 +78,7 @@ def small_work(function: Function) -> Function:
 
     def choose() -> _Placement:
         asked = _asked_for()
-        return _Placement((asked or _cpus() or _accelerators())[0], by_size=not asked)
+        return _Placement(asked[0] if asked else host_device(), by_size=not asked)
 
     return _placed(function, lambda: _in_force() or choose())
 
@@ -183,7 +188,7 @@ def _asked_for() -> list[Any]:
         return []
     if devices := _accelerators() if kind == "gpu" else _cpus():
         return devices
-    cure = 'Install "jaxcycles[cuda]" where there is an NVIDIA card, and see' * (kind == "gpu")
+    cure = 'Run pip install ".[cuda]" where there is an NVIDIA card, and see' * (kind == "gpu")
     raise InputError(
         f"A {kind.upper()} was asked for, by --device or {_CHOICE}, and JAX sees none. "
         f"{cure or 'See'} that JAX_PLATFORMS does not leave it out."

@@ -35,7 +35,9 @@ def check_agreement(
     rest = jax.tree.map(lambda x: np.asarray(x[chosen]) if np.ndim(x) else x, rest)
     nudge, always = _PRECISIONS[jax.enable_x64.value]
     # Downwards, as a parameter's range ends at 1 more often than it begins there.
-    moved = jax.tree.map(lambda x: x * (1 - nudge) if eqx.is_inexact_array(x) else x, (shared, rest))
+    moved = jax.tree.map(
+        lambda x: x * (1 - nudge) if eqx.is_inexact_array(x) else x, (shared, rest)
+    )
     found = [np.asarray(x[chosen]) for x in jax.tree.leaves(compared(results))]
     expected, nudged = (jax.tree.leaves(compared(plain(*x))) for x in ((shared, rest), moved))
     differences, sensitivity = _differences(found, expected), _differences(nudged, expected)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -10,7 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxcycles._one_kernel import COMPILER_OPTIONS, in_one_kernel
 from jaxcycles._xla import fast_paths, supported
+from jaxcycles.runtime import placed_on
 
 _UNWANTED_CPU_PASSES = (
     "cse_barrier_expander",  # on JAX 0.10 it drops barriers before fusion, which then repeats work
@@ -20,26 +22,20 @@ _UNWANTED_CPU_PASSES = (
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": ",".join(_UNWANTED_CPU_PASSES),
-}
+} | COMPILER_OPTIONS
 _NUMBERS_IN_A_TILE, _WIDEST_TILE = 2**23, 2**14
-_tricks = ContextVar("tricks", default=False)
-
-
-def is_accelerator(device: Any) -> bool:
-    """Whether a device wants many lanes, and has a memory of its own."""
-    return device.platform != "cpu"
-
-
-def host_device() -> Any:
-    return jax.devices("cpu")[0]
+# Up to here, dispatching a loop's operations takes a CPU longer than doing them.
+_FEW_LANES = 32
+_keeper: ContextVar[Callable[[Any], Any] | None] = ContextVar("keeper", default=None)
 
 
 def cpu_options(device: Any, *models: Any) -> dict[str, Any]:
     """The compiler options that the CPU's tricks need. With none, kernels are plain JAX."""
-    if not (fast_paths() and not is_accelerator(device) and _working_options()):
-        return {}
-    wanted = {name: x for model in models for name, x in model._cpu_options().items()}
-    return _working_options() | (supported(wanted) if wanted else {})
+    with placed_on(device):
+        if not (fast_paths() and _working_options()):
+            return {}
+        wanted = {name: x for model in models for name, x in model._cpu_options().items()}
+        return _working_options() | (supported(wanted) if wanted else {})
 
 
 @functools.cache
@@ -57,24 +53,42 @@ def _working_options() -> dict[str, Any]:
     return options if "xla_disable_hlo_passes" in options else {}
 
 
-@contextmanager
-def tracing_with_tricks(wanted: bool = True) -> Iterator[None]:
+def tracing_with_tricks(wanted: bool = True) -> AbstractContextManager[None]:
     """What is traced inside uses the CPU's tricks: barriers, and polynomials for functions."""
-    token = _tricks.set(wanted)
+    return _keeping_by(jax.lax.optimization_barrier if wanted else None)
+
+
+@contextmanager
+def _keeping_by(keeper: Callable[[Any], Any] | None) -> Iterator[None]:
+    token = _keeper.set(keeper)
     try:
         yield
     finally:
-        _tricks.reset(token)
+        _keeper.reset(token)
 
 
 def uses_tricks() -> bool:
-    """Whether the kernel that is being traced is for a CPU's fast path."""
-    return _tricks.get()
+    """Whether the kernel that is being traced is for a CPU's fast path, or to be generated."""
+    return _keeper.get() is not None
 
 
 def keep(values: PyTree) -> PyTree:
     """Have values computed once and stored. A CPU would compute them again for each use."""
-    return jax.tree.map(jax.lax.optimization_barrier, values) if uses_tricks() else values
+    return values if (keeper := _keeper.get()) is None else jax.tree.map(keeper, values)
+
+
+def repeat(step: Callable[..., tuple], first: PyTree, length: int) -> tuple[PyTree, PyTree]:
+    """`lax.scan` with nothing to scan, over lanes. On a CPU, a few of them take it in one kernel."""
+    lanes = jax.tree.leaves(first)[0]
+    if not (uses_tricks() and 1 < len(lanes) <= _FEW_LANES):
+        return jax.lax.scan(step, first, length=length)
+
+    def loop(first: PyTree, one: jax.Array) -> tuple[PyTree, PyTree]:
+        # One kernel can hold no barrier, but XLA never repeats a division either.
+        with _keeping_by(lambda x: x / one if x.dtype == one.dtype else x):
+            return jax.lax.scan(step, first, length=length)
+
+    return in_one_kernel(loop, first, jax.numpy.ones((), lanes.dtype))
 
 
 def where_the_data_are(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.models._base import AbstractDensityModel, check_model
+from jaxcycles.runtime import host_device
 from jaxcycles.sweeps._attractors import Attractors
 from jaxcycles.sweeps._covariates import supplied
 from jaxcycles.sweeps._designs import Design
@@ -46,8 +47,9 @@ def basins(
     model, _ = supplied(model, measure, options.pop("covariates", None))
     result = sweep(model, design, measure, **options).drop_dims("outcome").squeeze("start")
     digest = trace_program(model, measure, False).digest
-    engine = Engine(jax.local_devices()[0], jax.enable_x64.value, digest)
-    with np.errstate(all="ignore"):
+    # Only one run of each cycle is followed, which is small work.
+    engine = Engine(host_device(), jax.enable_x64.value, digest)
+    with engine.active(), np.errstate(all="ignore"):
         labels = _number_cycles(model, result, engine)
     return result.assign(attractor=(result["period"].dims, labels.reshape(result["period"].shape)))
 

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from jaxcycles._machine import available_memory
 from jaxcycles.models._base import AbstractModel
-from jaxcycles.runtime._builders import Builder
+from jaxcycles.runtime import Builder, host_device, is_accelerator, placed_on
 from jaxcycles.sweeps import _backend
 from jaxcycles.sweeps._agreement import check_agreement
 from jaxcycles.sweeps._generated import run_generated
@@ -54,7 +54,7 @@ class Engine:
     @property
     def is_wide(self) -> bool:
         """Whether it wants many lanes, and keeps its results in a memory of its own."""
-        return self.builder is not None or _backend.is_accelerator(self.device)
+        return self.builder is not None or is_accelerator(self.device)
 
     @functools.cached_property
     def room(self) -> int:
@@ -74,7 +74,7 @@ class Engine:
     @contextmanager
     def active(self) -> Iterator[None]:
         """JAX's settings belong to a thread, so each of ours takes them on."""
-        with jax.enable_x64(self.x64), jax.default_device(self.device):
+        with jax.enable_x64(self.x64), placed_on(self.device):
             yield
 
     def bind(self, kernel: Callable[..., PyTree], *shared: Any) -> Callable[..., PyTree]:
@@ -103,7 +103,7 @@ class Engine:
         place = {"builder": builder, "device": self.device, "between": self._go_on}
 
         def plain(leaves: list, rest: tuple) -> PyTree:
-            cpu = Engine(_backend.host_device(), self.x64)
+            cpu = Engine(host_device(), self.x64)
             with cpu.active():
                 return jax.device_get(cpu._by_xla(static, shared)(leaves, *rest))
 
@@ -111,7 +111,9 @@ class Engine:
             results = run_generated(_with_tricks, static, leaves, rest, rows=rows, **place)
             if static not in self.checked:
                 every = np.ones(len(jax.tree.leaves(compared(results))[0]), bool)
-                check_agreement(plain, leaves, rest, results, every if busy is None else busy, compared)
+                check_agreement(
+                    plain, leaves, rest, results, every if busy is None else busy, compared
+                )
                 self.checked.add(static)
             return results
 

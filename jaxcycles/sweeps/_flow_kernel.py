@@ -14,7 +14,7 @@ from jaxcycles.models._field import log_floor, rates_of_change
 from jaxcycles.models._flow import AbstractFlow
 from jaxcycles.models._solver import LONGEST_STEP
 from jaxcycles.structure import sheet
-from jaxcycles.sweeps._backend import keep
+from jaxcycles.sweeps._backend import keep, repeat
 from jaxcycles.sweeps._kernels import MOST_YEARS, Years
 from jaxcycles.sweeps._rewrite import exp, log, vectorisable
 
@@ -98,7 +98,7 @@ def flow_years(
     def burst(carry: tuple) -> tuple[_Lanes, Array, Years]:
         before, steps_this_year, (path, samples, _, steps) = carry
         running = unfinished(before, steps_this_year)
-        now, passed = jax.lax.scan(attempt, before, length=_BURST)
+        now, passed = repeat(attempt, before, _BURST)
         ended = running & (now.year > before.year)
         row = jnp.where(ended, before.year.astype(int), MOST_YEARS)
         path = path.at[row, :, lanes].set(jnp.stack(now.at_year_end, 1), mode="drop")
@@ -129,7 +129,9 @@ def flow_years(
     slopes = equations.slopes(zeros, logs, season)
     start = _Lanes(logs, slopes, zeros, step, zeros, logs, zeros, season)
     samples = sheet((MOST_YEARS * per_year, len(states)), jnp.float32)
-    empty = Years(sheet((MOST_YEARS, *states.T.shape), states.dtype), samples, None, jnp.zeros_like(lanes))
+    empty = Years(
+        sheet((MOST_YEARS, *states.T.shape), states.dtype), samples, None, jnp.zeros_like(lanes)
+    )
     end, _, result = jax.lax.while_loop(
         lambda carry: unfinished(*carry[:2]).any(), burst, (start, jnp.zeros_like(lanes), empty)
     )

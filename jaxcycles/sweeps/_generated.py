@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxcycles.runtime._builders import Builder
-from jaxcycles.runtime._launch import Launcher
+from jaxcycles.runtime import Builder, Launcher
 from jaxcycles.structure import Source, write_kernel
 
 # Chunks begin together, and would each write and compile the same kernel.

@@ -60,7 +60,7 @@ def map_years(
 ) -> Years:
     """Years of `model.step`, which for a flow is Diffrax. It samples if `per_year` is over 1."""
 
-    def step(values: dict[str, Array], state: Array) -> tuple[Array, Array | None]:
+    def step(values: dict[str, Array], state: Array) -> tuple[Array, Any]:
         own, samples = model.replace(**values), None
         if per_year > 1:
             moved, samples = _sampled_year(own, state, per_year)
@@ -68,7 +68,7 @@ def map_years(
             moved = (own.step if isinstance(own, AbstractFlow) else vectorisable(own.step))(state)
         return jnp.where(own.failed(moved) | jnp.isnan(state[0]), jnp.nan, moved), samples
 
-    def one_year(year: Array, carry: tuple[Array, Array, Years]) -> tuple[Array, Array, Years]:
+    def one_year(year: Array, carry: tuple) -> tuple:
         state, before, (path, samples, peaks, _) = carry
         state, sampled = jax.vmap(step, (0, 1), 1)(values, state)
         state = jnp.where(year < years, state, jnp.nan)
@@ -77,7 +77,10 @@ def map_years(
             new = sampled.astype(samples.dtype)
             samples = jax.lax.dynamic_update_slice_in_dim(samples, new, year * per_year, 0)
             row = jnp.concatenate([before, sampled])
-            peaks, before = peaks + ((row[1:-1] > row[:-2]) & (row[1:-1] > row[2:])).sum(0), row[-2:]
+            peaks, before = (
+                peaks + ((row[1:-1] > row[:-2]) & (row[1:-1] > row[2:])).sum(0),
+                row[-2:],
+            )
         return state, before, Years(path.at[year].set(state), samples, peaks)
 
     lanes = len(states)

@@ -82,7 +82,9 @@ def retire_cycles(table: HostTable, runs: Mask, last_call: bool = False) -> Mask
     while (hinted := table.apply(_next_hint, open_, limits)).any():
         with table.sharing(hinted, limits.same_point / 2, "trial", ("cycle", "attracting")) as few:
             for _ in range(limits.iterations):
-                turns = table.advance(few, "guess", "trial", limits.tolerance, LONGEST_PERIOD, nudges)
+                turns = table.advance(
+                    few, "guess", "trial", limits.tolerance, LONGEST_PERIOD, nudges
+                )
                 if not (few := table.apply(_newton_step, few, turns, limits)).any():
                     break
         open_ = table.apply(_judge, hinted, limits)
@@ -99,7 +101,7 @@ def _begin_trials(xp: Any, run: Any) -> Outcome:
 
 
 def _note_falls(xp: Any, run: Any, is_map: bool) -> Outcome:
-    falls = [falling_away(xp, run.tail, period, run.scarce, is_map) for period in _PERIODS]
+    falls = [falling_away(xp, run.tail, period, run.scarce, is_map) for period in _PERIODS.tolist()]
     return {"falling": xp.stack(falls)}, _every(xp, run)
 
 
@@ -121,7 +123,7 @@ def _next_hint(xp: Any, run: Any, limits: _Thresholds) -> Outcome:
 
 
 def _newton_step(xp: Any, run: Any, turns: Array, limits: _Thresholds) -> Outcome:
-    """Marks the runs that need another. `turns` begin at the guess, then at a nudge to each part."""
+    """Marks the runs that need another. `turns` are from the guess, and from its nudges."""
     # A stage that is empty in this year of the cycle has no log to correct.
     counts, ends = run.living & xp.isfinite(run.state), turns[-1]
     residual = xp.where(counts, ends[0] - run.guess, 0)
@@ -131,7 +133,11 @@ def _newton_step(xp: Any, run: Any, turns: Array, limits: _Thresholds) -> Outcom
     guess = run.guess + correction
     near = (xp.isfinite(correction) & (_gaps(xp, guess, run.state, counts) < limits.reach)).all(0)
     converged = near & (xp.abs(correction) < limits.converged).all(axis=0)
-    found = {"guess": guess, "cycle": turns[:, 0], "attracting": converged & _contracts(xp, jacobian)}
+    found = {
+        "guess": guess,
+        "cycle": turns[:, 0],
+        "attracting": converged & _contracts(xp, jacobian),
+    }
     return found, near & ~converged
 
 

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcycles._errors import NoKernel
-from jaxcycles.cycles._lyapunov import Lyapunov
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._fingerprint import is_built_in, probe, state_size, users_classes, versions
 from jaxcycles.sweeps._plan import Plan
@@ -67,7 +66,7 @@ def trace_program(model: AbstractModel, measure: Any, has_key: bool) -> Program:
     own_model = bool(users_classes(model))
     # A wrapper such as `jax.jit` hides the options of a built-in measure.
     own_measure = not isinstance(measure, eqx.Module) or bool(users_classes(measure))
-    takes_qr = isinstance(measure, Lyapunov) and measure.exponents > 1
+    takes_qr = getattr(measure, "_calls_lapack", False)
     if not (own_model or own_measure):
         return Program(calls_lapack=takes_qr)
 

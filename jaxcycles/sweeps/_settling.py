@@ -2,7 +2,8 @@
 
 The first half of a run goes in rounds, after each of which the settled runs are retired. Those that
 are left are watched through the second half, which gives the statistics of a run with no period.
-On a CPU, scouts go ahead of their siblings, which are retired too once they keep to a scout's orbit.
+On a CPU, scouts go ahead of their siblings, which are retired too once they keep to a scout's
+orbit.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,7 +28,7 @@ _SAME_STATE = 1e-5
 
 
 def bytes_per_run(size: int) -> int:
-    """About what a run of `size` variables takes at the height of Newton's method, or of a round."""
+    """About what a run of `size` variables takes in a round, with Newton's method."""
     return 8 * size * (MOST_YEARS + 6 * TAIL + 3 * LONGEST_PERIOD * (size + 1))
 
 
@@ -126,12 +127,16 @@ class Settling:
         self._report(len(runs) * years / self._years)
         tail = np.full((len(runs), TAIL, path.shape[2]), np.nan, path.dtype)
         tail[:, -path.shape[1] :] = path[:, -TAIL:]
-        table.put(runs, tail=tail, fading=fading(watched.highs, path[:, -TAIL:], self._scarce[runs]))
+        table.put(
+            runs, tail=tail, fading=fading(watched.highs, path[:, -TAIL:], self._scarce[runs])
+        )
         left = retire_cycles(table, table.apply(_end, chosen, self._years), last_call=True)
         rows = np.flatnonzero(np.asarray(table.apply(_fade, left))[runs])
         runs, peak = runs[rows], type(watched.peak)(*(x[rows] for x in watched.peak))
         found = run_peak(peak, stepper, runs, path[rows, -1], self._tolerance)
-        for name, values in zip(STATISTICS, (*found, watched.amplitude[rows], watched.mean[rows]), strict=True):
+        for name, values in zip(
+            STATISTICS, (*found, watched.amplitude[rows], watched.mean[rows]), strict=True
+        ):
             self._statistics[name][runs] = values
         if followers is not None:
             families, whole = stepper.families, ~table.get("dying", runs).any(axis=1)
@@ -161,7 +166,9 @@ def _begin(xp: Any, run: Any) -> Outcome:
 def _take_in(xp: Any, run: Any, path: Array, years: int) -> Outcome:
     """Adds some more years to the tail."""
     older = np.arange(TAIL) + years
-    tail = xp.where((older < TAIL)[:, None, None], run.tail[xp.minimum(older, TAIL - 1)], path[:, 0])
+    tail = xp.where(
+        (older < TAIL)[:, None, None], run.tail[xp.minimum(older, TAIL - 1)], path[:, 0]
+    )
     changes, alive = _reach(xp, tail, run.years_run + years)
     return changes | {"tail": tail}, alive
 

@@ -26,7 +26,7 @@ _DIFFRAX_LANES = 8
 Move = Callable[[Array, Any], Years]
 """Takes one block's states through some years: a number, or one for each lane."""
 Work = Callable[[Move, Array, Array], tuple[Array, PyTree]]
-"""Takes a block from its states and years to (its last years, whatever else it learns), runs first."""
+"""From a block's states and years to (its last years, whatever else it learns), runs first."""
 
 
 class Stepper:
@@ -187,7 +187,9 @@ class Stepper:
             self._kernels[kernel, samples] = bound
         options = (tolerance, per_year > 1) if solver else ()
         sheets = rows, rows * per_year * (per_year > 1)
-        return self._kernels[kernel, samples](values, states, years, *options, rows=sheets, busy=years)
+        return self._kernels[kernel, samples](
+            values, states, years, *options, rows=sheets, busy=years
+        )
 
     def _values_of(self, runs: np.ndarray) -> dict[str, np.ndarray]:
         return {name: values[runs] for name, values in self._values.items()}

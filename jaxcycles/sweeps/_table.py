@@ -1,9 +1,10 @@
 """What is known of each of a chunk's runs, kept where the runs are taken.
 
-A column has its runs along the last axis, and a set of runs is a mask. Work on them is written once,
-as a rule: `rule(xp, run, *given)` reads columns as attributes of `run`, and returns the columns that
-it changes and a mask. On a CPU, NumPy applies it to the chosen runs alone. Beside a generated kernel
-it is compiled, and applied on the device to every run, so that nothing goes to the host.
+A column has its runs along the last axis, and a set of runs is a mask. Work on them is written
+once, as a rule: `rule(xp, run, *given)` reads columns as attributes of `run`, and returns the
+columns that it changes and a mask. On a CPU, NumPy applies it to the chosen runs alone. Beside a
+generated kernel it is compiled, and applied on the device to every run, so that nothing goes to the
+host.
 """
 
 import functools
@@ -65,7 +66,7 @@ class HostTable:
 
     def advance(
         self, chosen: Mask, start: str, years: int | str, tolerance: float, last: int, nudges: Any
-    ) -> Array:
+    ) -> Any:
         """The `last` of some `years`, a number or a column, from the column `start`.
 
         Each run goes once for each row of `nudges`, which is added to its start. The result is
@@ -174,7 +175,9 @@ def _set(columns: dict[str, Array], rows: Array, new: dict[str, Array]) -> dict[
 @functools.partial(jax.jit, static_argnums=0)
 def _applied(rule: Rule, columns: dict[str, Array], chosen: Mask, given: tuple) -> Outcome:
     changes, marked = rule(jnp, SimpleNamespace(**columns), *given)
-    merged = {n: jnp.where(chosen, x, columns[n]).astype(columns[n].dtype) for n, x in changes.items()}
+    merged = {
+        n: jnp.where(chosen, x, columns[n]).astype(columns[n].dtype) for n, x in changes.items()
+    }
     return merged, chosen & marked
 
 

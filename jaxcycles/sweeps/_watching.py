@@ -132,7 +132,7 @@ def _sampled_peak(
     tolerance: float,
     per_year: int,
 ) -> Peak:
-    def work(move: Move, states: Array, own: Array) -> tuple[Array, Peak]:
+    def work(move: Move, states: Array, own: Array) -> tuple[Any, Peak]:
         moved = move(states, years)
         period, share = find(_samples(moved, years, per_year), per_year)
         end = np.asarray(latest((moved.path, own), 1)).transpose(2, 0, 1)
@@ -147,7 +147,9 @@ def _samples(moved: Years, years: int, per_year: int) -> Array:
 
 
 def _turns(moved: Years, years: int) -> Any:
-    return np.zeros(moved.path.shape[-1]) if moved.peaks is None else np.asarray(moved.peaks) / years
+    return (
+        np.zeros(moved.path.shape[-1]) if moved.peaks is None else np.asarray(moved.peaks) / years
+    )
 
 
 @where_the_data_are

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxcycles._errors import InputError, NoKernel
 from jaxcycles._threads import kernels_at_once
-from jaxcycles.runtime._builders import builder_for
+from jaxcycles.runtime import builder_for, sweep_devices
 from jaxcycles.sweeps._engine import Engine
 from jaxcycles.sweeps._measures import AbstractEvaluator, Batch
 from jaxcycles.sweeps._plan import Region
@@ -39,7 +39,7 @@ class LocalWorkers:
         self._evaluator = evaluator
         self._threads = kernels_at_once(calls_lapack)
         x64 = jax.enable_x64.value
-        self._engines = [_engine(evaluator, x64, generated, x) for x in jax.local_devices()]
+        self._engines = [_engine(evaluator, x64, generated, x) for x in sweep_devices()]
 
     def chunk_for(self, points: int) -> int:
         shares = 1 if len(self._engines) == 1 else _CHUNKS_PER_DEVICE * len(self._engines)
@@ -153,7 +153,7 @@ def _unless_refused(result: Any) -> Any:
 def _unpack(job: bytes) -> tuple[AbstractEvaluator, Engine]:
     # Unpickled anew, a user's function would be a new object, and be compiled for every chunk.
     evaluator, x64, generated = pickle.loads(job)
-    return evaluator, _engine(evaluator, x64, generated, jax.local_devices()[0])
+    return evaluator, _engine(evaluator, x64, generated, sweep_devices()[0])
 
 
 def _engine(evaluator: AbstractEvaluator, x64: bool, generated: bool, device: Any) -> Engine:

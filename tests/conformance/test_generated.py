@@ -1,4 +1,4 @@
-"""Every row of the table through the generated kernel: built for the host, and compiled by NVRTC."""
+"""Every row of the table through the generated kernel, built for the host and by NVRTC."""
 
 import jax
 import numpy as np
@@ -50,7 +50,9 @@ def test_the_generated_kernel_gives_what_xla_gives(kind, job, monkeypatch):
     monkeypatch.setenv("JAXCYCLES_DEVICE", "cpu")
     for kernel in ("xla", "host"):
         monkeypatch.setenv("JAXCYCLES_KERNEL", kernel)
-        results[kernel] = jc.sweep(model, design, measure, key=jax.random.key(0), progress=False, **options)
+        results[kernel] = jc.sweep(
+            model, design, measure, key=jax.random.key(0), progress=False, **options
+        )
     found, expected = results["host"], results["xla"]
     if kind in LEFT_TO_XLA:
         assert found.attrs["kernel"] == "xla" and LEFT_TO_XLA[kind] in found.attrs["kernel_reason"]
@@ -59,4 +61,6 @@ def test_the_generated_kernel_gives_what_xla_gives(kind, job, monkeypatch):
         assert texts and all(compile_for_gpu(text, "sm_90") for text in texts)
     for name in expected.data_vars:
         # Draws and spectra are in single precision.
-        np.testing.assert_allclose(found[name] * 1.0, expected[name] * 1.0, 1e-5, 1e-9, err_msg=name)
+        np.testing.assert_allclose(
+            found[name] * 1.0, expected[name] * 1.0, 1e-5, 1e-9, err_msg=name
+        )

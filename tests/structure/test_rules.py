@@ -1,6 +1,6 @@
 """Each rule of the kernel writer against JAX, on the text that a GPU would run.
 
-A compiler is slow to start, so a family of operations shares one kernel, and each is a named result.
+A compiler is slow to start, so a family of operations shares one kernel, each as a named result.
 """
 
 import functools
@@ -142,7 +142,9 @@ def indexing(x, y, i):
     i = jnp.where(abs(i) < 2**30, i % 12 - 6, i)
     # Whole numbers and no NaN, as XLA may combine updates in any order.
     a, b = (jnp.nan_to_num(v // 1 % 7, posinf=1, neginf=2) for v in (x, y))
-    updates = {name: getattr(a.at[i], name)(b) for name in ("add", "subtract", "multiply", "min", "max")}
+    updates = {
+        name: getattr(a.at[i], name)(b) for name in ("add", "subtract", "multiply", "min", "max")
+    }
     return updates | {
         "row": x[i[0]],
         "rows": x[i],
@@ -194,6 +196,9 @@ def distributions(words):
     }
 
 
+ZEROS = np.zeros(5, int)
+
+
 @jax.custom_vjp
 def doubled(x):
     return 2 * x
@@ -223,6 +228,19 @@ def control(n, x):
         "backwards": lax.scan(add, n, x, reverse=True),
         "nested": lax.fori_loop(0, 3, lambda i, y: y + lax.scan(add, n, y)[1][0] + chosen(i), x),
         "calls": (doubled(x), tripled(x), jax.nn.relu(x), jax.checkpoint(lambda x: x + 1)(x)),
+        "in every lane": (
+            lax.fori_loop(
+                0, 5, lambda i, y: y + lax.dynamic_update_slice(ZEROS, i[None], [i]), x + ZEROS
+            ),
+            lax.fori_loop(0, 2, lambda i, y: y + tripled(i), x),
+            eqxi.while_loop(
+                lambda carry: carry[0] < 3,
+                lambda carry: (carry[0] + 1, carry[1].at[carry[0]].set(carry[0])),
+                (0, jnp.zeros(4, int)),
+                buffers=lambda carry: carry[1],
+                kind="lax",
+            ),
+        ),
         "named": jax.ad_checkpoint.checkpoint_name(x, "mine"),
         "equinox": (eqxi.nontraceable(jnp.int32(1)), eqxi.nondifferentiable_backward(x)),
     }
@@ -262,7 +280,11 @@ def edge_values(dtype):
 def elements(dtype):
     edges = st.sampled_from(edge_values(dtype))
     if dtype not in FLOATS:
-        return edges | st.integers(np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype != "bool" else edges
+        return (
+            edges | st.integers(np.iinfo(dtype).min, np.iinfo(dtype).max)
+            if dtype != "bool"
+            else edges
+        )
     # XLA takes a subnormal number for zero, so products and quotients are kept above them.
     width = np.finfo(dtype).bits
     sizes = st.floats(2.0**-30, 2.0**60, width=width) | st.floats(2.0**-5, 8, width=width)
@@ -294,7 +316,9 @@ def check(name, inputs):
 @given(st.data())
 def test_rules_give_what_jax_gives(name, data):
     inputs = FAMILIES[name][1]
-    check(name, [data.draw(arrays(t, (LANES, *shape), elements=elements(t))) for t, shape in inputs])
+    check(
+        name, [data.draw(arrays(t, (LANES, *shape), elements=elements(t))) for t, shape in inputs]
+    )
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -325,9 +349,8 @@ def test_every_rule_is_tested(monkeypatch):
         monkeypatch.setitem(RULES, name, lambda *x, n=name, rule=rule: used.add(n) or rule(*x))
     for name in FAMILIES:
         source_of(traced(name))
-    print(sorted(RULES.keys() - used))
-    # Each of these is met under only one of the supported versions of JAX.
-    assert RULES.keys() - used <= {"call_hi_primitive"}
+    # JAX 0.12 searches by an operation that 0.10 does not have.
+    assert sorted(RULES.keys() - used) in ([], ["call_hi_primitive"])
 
 
 @pytest.mark.parametrize("name", [n for n in FAMILIES if not re.search("int8|uint16|uint64", n)])

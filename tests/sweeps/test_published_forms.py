@@ -7,7 +7,7 @@ import pytest
 
 import jaxcycles as jc
 from jaxcycles.models import AbstractFlow, Scalar, parameter
-from jaxcycles.sweeps._stepper import Stepper
+from jaxcycles.sweeps import _stepper
 
 KEY = jax.random.key(0)
 
@@ -39,7 +39,7 @@ class Harvested(AbstractFlow):
 
 
 def test_the_solver_stops_at_breaks_that_a_swept_parameter_moves(monkeypatch):
-    monkeypatch.delattr(Stepper, "_by_step")  # Diffrax may not come to the rescue
+    monkeypatch.delattr(_stepper, "map_years")  # Diffrax may not come to the rescue
     dates = np.r_[np.linspace(0.05, 0.85, 41), 0.5 - 7 / 365, 1 - 7 / 365]
     design = jc.grid(date=dates, kept=[1, 0.8])
     result = sweep(Harvested(), design, jc.Attractors([[0.5]], 200)).squeeze("start")

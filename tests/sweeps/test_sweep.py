@@ -8,7 +8,7 @@ import xarray as xr
 import jaxcycles as jc
 from jaxcycles import models
 from jaxcycles.sweeps._attractors import random_starts
-from jaxcycles.sweeps._engine import lanes_on
+from jaxcycles.sweeps._engine import Engine
 from jaxcycles.sweeps._flow_kernel import flow_years
 from jaxcycles.sweeps._kernels import map_years
 from jaxcycles.sweeps._measures import Batch, measure_lanes
@@ -93,25 +93,27 @@ def test_a_result_too_large_for_memory_is_refused_at_once():
         sweep(models.Ricker(), jc.grid(r=axis, K=axis), jc.Attractors())
 
 
-def test_an_accelerator_gets_as_many_lanes_as_its_memory_allows():
+def test_an_accelerator_gets_as_many_lanes_as_its_free_memory_and_the_sweep_allow():
     class Card:
         platform = "gpu"
 
         def memory_stats(self):
-            return {"bytes_limit": 2**33}
+            return {"bytes_limit": 2**34, "bytes_in_use": 2**33}
 
-    assert lanes_on(jax.devices("cpu")[0], 256, 2**20) == 256
-    assert lanes_on(Card(), 256, 2**10) == 65536
-    assert lanes_on(Card(), 256, 2**20) == 1024
+    cpu, card = Engine(jax.devices("cpu")[0], True), Engine(Card(), True)
+    assert cpu.lanes(256, 2**20, 10**6) == 256
+    assert card.lanes(256, 2**10, 10**6) == 65536
+    assert card.lanes(256, 2**20, 10**6) == 1024
+    assert card.lanes(256, 2**10, 100) == 128
 
 
-TAYLOR, STATES = models.SeasonalPredation(), np.zeros((8, 2))
+TAYLOR, STATES, YEARS = models.SeasonalPredation(), np.zeros((8, 2)), np.full(8, 3)
 SEED, INDEX = np.zeros(2, np.uint32), np.arange(8, dtype=np.uint32)
 BATCH = Batch({"r": np.ones(8)}, INDEX, INDEX)
 KERNELS = {
-    "flow": (partial(flow_years, TAYLOR, 12), BATCH.values, STATES, 3, 1e-6, True),
-    "diffrax": (partial(map_years, TAYLOR, 12), BATCH.values, STATES, 3),
-    "map": (partial(map_years, models.DelayedMSS(), 1), BATCH.values, STATES, 3),
+    "flow": (partial(flow_years, TAYLOR, 12), BATCH.values, STATES, YEARS, 1e-6, True),
+    "diffrax": (partial(map_years, TAYLOR, 12), BATCH.values, STATES, YEARS),
+    "map": (partial(map_years, models.DelayedMSS(), 1), BATCH.values, STATES, YEARS),
     "starts": (random_starts, TAYLOR, SEED, (BATCH, INDEX)),
     "statistics": (measure_lanes, jc.Statistics(), models.Hassell(sigma=1), SEED, BATCH),
     "lyapunov": (measure_lanes, jc.Lyapunov(), TAYLOR, SEED, BATCH),

@@ -77,7 +77,9 @@ def _rows(x: Names, axes: Sequence[int]) -> list[Names]:
 
 def _identity(operation: str, dtype: np.dtype) -> Any:
     if operation in ("max", "min") and dtype.kind != "b":
-        ends = (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        ends = (
+            (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        )
         return ends[operation == "min"]
     return {"mul": 1, "and": -1, "min": 1}.get(operation, 0)
 
@@ -93,7 +95,7 @@ def _combined(writer: Writer, operation: str, rows: list[Names], result: Any) ->
 def _reduce(operation: str, writer: Writer, equation: Any, x: Any) -> Sequence[Any]:
     if folded := writer.folded(equation, [x]):
         return folded
-    rows = _rows(*writer.operands(equation, [x]), equation.params["axes"])
+    rows = _rows(writer.names(x, equation.invars[0].aval), equation.params["axes"])
     return [_combined(writer, operation, rows, equation.outvars[0].aval)]
 
 
@@ -110,10 +112,12 @@ def _accumulate(operation: str, writer: Writer, equation: Any, x: Any) -> Sequen
 def _place_of_best(sign: str, writer: Writer, equation: Any, x: Any) -> Sequence[Any]:
     """The first of the best, where NaN is better than any number."""
     dtype, result = equation.invars[0].aval.dtype, equation.outvars[0].aval
-    best, *others = _rows(*writer.operands(equation, [x]), equation.params["axes"])
+    best, *others = _rows(writer.names(x, equation.invars[0].aval), equation.params["axes"])
     place = writer.each(result.dtype, "0", best)
     for number, row in enumerate(others, 1):
-        wins = writer.each("bool", f"{{0}} {sign} {{1}} || ({{0}} != {{0}} && {{1}} == {{1}})", row, best)
+        wins = writer.each(
+            "bool", f"{{0}} {sign} {{1}} || ({{0}} != {{0}} && {{1}} == {{1}})", row, best
+        )
         place = writer.each(result.dtype, f"{{0}} ? {number} : {{1}}", wins, place)
         best = writer.each(dtype, "{0} ? {1} : {2}", wins, row, best)
     return [place]

@@ -28,11 +28,15 @@ def _variables(writer: Writer, values: Sequence[Any], avals: Sequence[Any]) -> l
             writer.write(f"{c_type(aval.dtype)} {name} = {first};")
         return names
 
-    return [x if isinstance(x, Sheet) else declared(x, a) for x, a in zip(values, avals, strict=True)]
+    return [
+        x if isinstance(x, Sheet) else declared(x, a) for x, a in zip(values, avals, strict=True)
+    ]
 
 
-def _assign(writer: Writer, variables: list[Any], values: Sequence[Any], avals: Sequence[Any]) -> None:
-    changes = []
+def _assign(
+    writer: Writer, variables: list[Any], values: Sequence[Any], avals: Sequence[Any]
+) -> None:
+    changes: list[tuple[str, str]] = []
     for variable, value, aval in zip(variables, values, avals, strict=True):
         if value is not variable:
             if isinstance(variable, Sheet):
@@ -130,7 +134,6 @@ _UNCHANGED = """
 _BODIES = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
@@ -140,12 +143,9 @@ RULES: dict[str, Rule] = {
     **{name: _call(option) for name, option in _BODIES.items()},
     # Equinox's, from the loops of Diffrax.
     **dict.fromkeys(
-        ("vprim", "maybe_set", "select_if_vmap", "unvmap_all", "unvmap_any", "unvmap_max"),
+        ("vprim", "maybe_set", "select_if_vmap", "unvmap_any"),
         _in_other_terms(lambda equation, *x: equation.primitive.impl(*x, **equation.params)),
     ),
     "call_hi_primitive": _in_other_terms(lambda equation, *x: equation.params["_prim"].expand(*x)),
-    "while": _while,
-    "scan": _scan,
-    "cond": _cond,
-    "name": _name,
 }
+RULES.update({"while": _while, "scan": _scan, "cond": _cond, "name": _name})

@@ -11,7 +11,7 @@ from jaxcycles._errors import NoKernel
 from jaxcycles.structure._kernel._scalars import form
 from jaxcycles.structure._kernel._writer import Names, Rule, Sheet, Writer, c_type, literal, named
 
-_UPDATES = {f"scatter{mark}{name}": name for mark in "-_" for name in ("add", "sub", "mul", "min", "max")}
+_UPDATES = {f"scatter-{name}": name for name in ("add", "sub", "mul", "min", "max")}
 
 
 class _Window(NamedTuple):
@@ -110,7 +110,9 @@ def _gather(writer: Writer, equation: Any, *operands: Any) -> Sequence[Any]:
     options = equation.params
     axes = options["dimension_numbers"]
     paired = dict(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
-    windows = _windows(writer, x.shape, options["slice_sizes"], indices, axes.start_index_map, paired)
+    windows = _windows(
+        writer, x.shape, options["slice_sizes"], indices, axes.start_index_map, paired
+    )
     fills = options["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP
     values = _read(writer, x, result.dtype, windows, options["fill_value"] if fills else None)
     batch, own = indices.shape[:-1], [result.shape[axis] for axis in axes.offset_dims]

@@ -26,7 +26,7 @@ _FOR_ALL = {name: f"{{0}} {sign} {{1}}" for name, sign in _COMPARISONS.items()} 
 }
 _FOR_FLOATS = (
     {name: f"{name}({{0}})" for name in _LIBRARY.split()}
-    | {f"{name}_to": f"rank({{0}}) {_COMPARISONS[name]} rank({{1}})" for name in ("eq", "lt", "le")}
+    | {f"{name}_to": f"rank({{0}}) {_COMPARISONS[name]} rank({{1}})" for name in ("lt", "le")}
     | {
         "add": "{0} + {1}",
         "sub": "{0} - {1}",
@@ -77,7 +77,9 @@ def form(name: str, dtype: Any) -> str:
         raise NoKernel(f'there is no rule for JAX\'s operation "{name}" on {dtype}')
     bits = 8 * dtype.itemsize
     # The type itself; signed and unsigned of its size; and an unsigned one that C does not promote.
-    for mark, meant in zip("TSBU", (kind, f"i{bits}", f"u{bits}", f"u{max(bits, 32)}"), strict=True):
+    for mark, meant in zip(
+        "TSBU", (kind, f"i{bits}", f"u{bits}", f"u{max(bits, 32)}"), strict=True
+    ):
         found = found.replace(f"({mark})", f"({meant})")
     return found
 

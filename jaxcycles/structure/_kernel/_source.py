@@ -86,7 +86,9 @@ def write_kernel(program: Any, has_lanes: Sequence[bool]) -> Source:
     values, stores = writer.call(program, inputs), []
     for number, (value, aval) in enumerate(zip(values, program.out_avals, strict=True)):
         if not isinstance(value, Sheet):
-            pairs = zip(of_lane(f"result{number}", aval).flat, writer.names(value, aval).flat, strict=True)
+            pairs = zip(
+                of_lane(f"result{number}", aval).flat, writer.names(value, aval).flat, strict=True
+            )
             stores += [f"{place} = {name};" for place, name in pairs]
     for line in stores:
         writer.write(line)
