@@ -56,7 +56,7 @@ def with_jaxcycles(workload: Workload, early_stop: bool = True) -> Solver:
         engine = Engine(jax.devices()[0], jax.config.jax_enable_x64)
         values = dict(zip(workload.axes, runs.T, strict=False))
         stepper = Stepper(workload.model, values, np.arange(len(runs)), engine)
-        return stepper.advance(np.arange(len(runs)), np.log(runs[:, 2:]), years, TOLERANCE)[:, -1]
+        return stepper.advance(np.arange(len(runs)), np.log(runs[:, 2:]), years, TOLERANCE, 1)[:, 0]
 
     solve.ends = ends
     return solve
@@ -91,6 +91,8 @@ def with_diffrax(workload: Workload, tolerance: float = TOLERANCE, most_years: i
 
     options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
     batched = jax.jit(jax.vmap(one_run, (0, None)), compiler_options=options)
+    if jax.default_backend() != "cpu":
+        return lambda runs, years: np.asarray(batched(runs, years))
     return lambda runs, years: on_every_core(lambda x: batched(x, years), runs, DIFFRAX_BLOCK)
 
 

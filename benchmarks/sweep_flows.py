@@ -4,8 +4,8 @@
 
 The full workload is 21 x 21 points, 50 starts and 2,000 years. Each backend has a process to
 itself, and does 1%, 10% and 100% of the runs, spread over the whole grid, for as long as it can
-within the budget. Its time for the full workload is then scaled from its largest size. On a
-machine with a GPU, that gets a row too.
+within the budget. Its time for the full workload is then scaled from its largest size. All run on
+the CPU; backends.py times a GPU.
 """
 
 import argparse
@@ -25,7 +25,6 @@ BACKENDS: dict[str, tuple[str, dict[str, Any], dict[str, str]]] = {
     "jaxcycles": ("with_jaxcycles", {}, {}),
     "jaxcycles, no early stop": ("with_jaxcycles", {"early_stop": False}, {}),
     "jaxcycles, float32": ("with_jaxcycles", {}, {"JAX_ENABLE_X64": "0"}),
-    "jaxcycles, GPU": ("with_jaxcycles", {}, {"JAX_PLATFORMS": ""}),
     "Diffrax": ("with_diffrax", {"most_years": 400}, {}),
     "Numba": ("with_numba", {}, {}),
     "Numba, early stop": ("with_numba", {"early_stop": True}, {}),
@@ -33,7 +32,7 @@ BACKENDS: dict[str, tuple[str, dict[str, Any], dict[str, str]]] = {
     "NumPy": ("with_numpy", {}, {}),
     "SciPy": ("with_scipy", {}, {}),
 }
-USUAL = ["jaxcycles", "jaxcycles, GPU", "Diffrax", "Numba, early stop", "heyoka"]
+USUAL = ["jaxcycles", "Diffrax", "Numba, early stop", "heyoka"]
 # These never stop early, so their time is scaled from fewer years.
 FEWER_YEARS = {"Diffrax": 400, "Numba": 400, "heyoka": 400, "NumPy": 50, "SciPy": 50}
 # These hold Python's lock, so they run on one core and are credited with perfect scaling.
@@ -74,7 +73,6 @@ def measure(workload_name: str, backend: str, budget: float) -> dict[str, Any]:
 
 
 def compare(workload_name: str, budget: float, only: list[str]) -> dict[str, Any]:
-    import jax
     from sweep_backends import with_diffrax
 
     workload = WORKLOADS[workload_name]
@@ -84,13 +82,10 @@ def compare(workload_name: str, budget: float, only: list[str]) -> dict[str, Any
         by_hand = function not in ("with_jaxcycles", "with_diffrax")
         if backend not in only or (by_hand and workload.rates is None):
             continue
-        if "GPU" in backend and jax.default_backend() == "cpu":
-            print("JAX sees no GPU, so that row is left out.")
-            continue
         if function in NEEDS and not importlib.util.find_spec(NEEDS[function]):
             print(f"{NEEDS[function]} is not installed, so its row is left out.")
             continue
-        defaults = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+        defaults = {"JAX_ENABLE_COMPILATION_CACHE": "0"}
         command = [sys.executable, __file__, "--workload", workload_name, "--budget", str(budget)]
         try:
             # A peer with no limit on its steps can stall on one run.
@@ -145,8 +140,7 @@ def main() -> None:
     if given.child:
         print(json.dumps(measure(given.workload[0], given.child, given.budget)))
         return
-    # This process must leave a GPU's memory to its children.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    os.environ["JAX_PLATFORMS"] = "cpu"
     workloads = given.workload or ["taylor"]
     backends = list(BACKENDS) if given.all else given.backend or USUAL
     results = {name: compare(name, given.budget, backends) for name in workloads}
