@@ -78,7 +78,7 @@ def keep(values: PyTree) -> PyTree:
 
 
 def repeat(step: Callable[..., tuple], first: PyTree, length: int) -> tuple[PyTree, PyTree]:
-    """`lax.scan` with nothing to scan, over lanes. On a CPU, a few of them take it in one kernel."""
+    """`lax.scan` with nothing to scan, over lanes. On a CPU, a few take it in one kernel."""
     lanes = jax.tree.leaves(first)[0]
     if not (uses_tricks() and 1 < len(lanes) <= _FEW_LANES):
         return jax.lax.scan(step, first, length=length)

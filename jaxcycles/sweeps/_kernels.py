@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcycles.models._advance import advance, with_even_steps
@@ -47,6 +48,8 @@ class Years(NamedTuple):
 def latest(xp: Any, given: tuple[Array, Array], last: int) -> Array:
     """From a path and each lane's years, the `last` of them. Those before the first are NaN."""
     path, years = given
+    if xp is np and last <= years.min() == years.max():
+        return path[years[0] - last : years[0]]
     rows = (xp.arange(-last, 0)[:, None] + years)[:, None]
     return xp.where(rows < 0, xp.nan, xp.take_along_axis(path, xp.maximum(rows, 0), axis=0))
 

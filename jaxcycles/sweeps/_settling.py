@@ -91,7 +91,7 @@ class Settling:
         for year, length in _rounds(first, last):
             if not (count := int(runs.sum())):
                 break
-            path = table.advance(runs, "state", length, self._tolerance, TAIL, unmoved)
+            path = table.advance(runs, "state", length, self._tolerance, min(length, TAIL), unmoved)
             runs = table.apply(_take_in, runs, path, length)
             if self._early_stop:
                 runs = retire_cycles(table, runs)
@@ -164,11 +164,8 @@ def _begin(xp: Any, run: Any) -> Outcome:
 
 
 def _take_in(xp: Any, run: Any, path: Array, years: int) -> Outcome:
-    """Adds some more years to the tail."""
-    older = np.arange(TAIL) + years
-    tail = xp.where(
-        (older < TAIL)[:, None, None], run.tail[xp.minimum(older, TAIL - 1)], path[:, 0]
-    )
+    """Adds the last of some more years to the tail."""
+    tail = path[:, 0] if len(path) == TAIL else xp.concatenate([run.tail[len(path) :], path[:, 0]])
     changes, alive = _reach(xp, tail, run.years_run + years)
     return changes | {"tail": tail}, alive
 

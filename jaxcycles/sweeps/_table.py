@@ -59,9 +59,12 @@ class HostTable:
         rows = np.flatnonzero(chosen)
         if not rows.size:
             return chosen
-        changes, marked = rule(np, _Rows(self._columns, rows), *given)
+        # While every run is chosen, as in the first and widest rounds, nothing need be copied.
+        every = rows.size == self._count
+        run = SimpleNamespace(**self._columns) if every else _Rows(self._columns, rows)
+        changes, marked = rule(np, run, *given)
         for name, values in changes.items():
-            self._columns[name][..., rows] = values
+            self._columns[name][..., slice(None) if every else rows] = values
         return self.mask(rows[marked])
 
     def advance(
