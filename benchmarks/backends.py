@@ -127,10 +127,10 @@ def generating() -> dict[str, Any]:
     import jax
 
     import jaxcycles as jc
+    from jaxcycles.dynamics._attractors._flow_kernel import flow_years
     from jaxcycles.runtime._cuda import compile_for_gpu
+    from jaxcycles.runtime._lanes import tracing_with_tricks
     from jaxcycles.structure import write_kernel
-    from jaxcycles.sweeps._backend import tracing_with_tricks
-    from jaxcycles.sweeps._flow_kernel import flow_years
 
     one, model = np.ones(1), jc.models.SeasonalPredation()
     arguments = (model, {"l": one, "g": one}, np.ones((1, 2)), one.astype(np.int32), 1e-6, True)

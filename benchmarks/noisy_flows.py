@@ -21,8 +21,9 @@ from harness import save
 from jaxtyping import Array
 
 import jaxcycles as jc
-from jaxcycles.models import SeasonalPredation, _noisy_flow
-from jaxcycles.models._seldom import only_if
+from jaxcycles.models import SeasonalPredation
+from jaxcycles.runtime._seldom import only_if
+from jaxcycles.solvers import _noisy_flow
 
 TAU, FINE = 0.3, 1536
 MODEL = SeasonalPredation(tau=TAU)

@@ -46,8 +46,8 @@ def ours(particles: int = PARTICLES, repeats: int = 1) -> tuple[Callable, Callab
     import jax
 
     import jaxcycles as jc
-    from jaxcycles.likelihoods._choice import set_up
-    from jaxcycles.likelihoods._particles._iterated import iterated_filter
+    from jaxcycles.engines._choice import set_up
+    from jaxcycles.engines._particles._iterated import iterated_filter
 
     model, panel = jc.models.Ricker(**POINT), jc.Panel.from_array(np.tile(counts(), repeats))
     options = {"observation": "poisson", "likelihood": jc.ParticleFilter(particles)}

@@ -23,7 +23,7 @@ from harness import save, timed
 from scipy.optimize import least_squares
 
 import jaxcycles as jc
-from jaxcycles.problems._running import generator
+from jaxcycles.engines._problem._running import generator
 
 R_SCRIPT = """
 given <- commandArgs(TRUE)

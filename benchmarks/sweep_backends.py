@@ -19,8 +19,8 @@ from harness import cores
 from sweep_workloads import POINTS, Workload
 
 import jaxcycles as jc
-from jaxcycles.sweeps._engine import Engine
-from jaxcycles.sweeps._stepper import Stepper
+from jaxcycles.dynamics._attractors._stepper import Stepper
+from jaxcycles.runs._sweeps._engine import Engine
 
 Solver = Callable[[np.ndarray, int], np.ndarray]
 TOLERANCE = 1e-6

@@ -6,8 +6,6 @@ from collections.abc import Iterable
 
 # Compiled loops count in 32 bits.
 LARGEST_COUNT = 2**31 - 1
-_ALWAYS_FITS = 2**24
-_USABLE_SHARE = 0.7
 
 
 class InputError(ValueError):
@@ -38,19 +36,3 @@ def check_count(
     if maximum is not None and int(value) > maximum:
         raise InputError(f"{name} can be at most {maximum:,}, not {int(value):,}.")
     return int(value)
-
-
-def check_memory(what: str, nbytes: float, cure: str) -> None:
-    """Refuse, before it is begun, a job that needs more memory than is free.
-
-    `what` is the subject of the message, as in "A simulation of 5 years", and `cure` a sentence.
-    """
-    if nbytes < _ALWAYS_FITS:
-        return
-    from jaxcycles._machine import available_memory
-
-    if nbytes > (usable := _USABLE_SHARE * available_memory()):
-        raise InputError(
-            f"{what} needs {nbytes / 1e9:,.1f} GB of memory, and the limit is the "
-            f"{usable / 1e9:,.1f} GB that is free for it. {cure}"
-        )

@@ -16,8 +16,8 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxcycles import _samplers
 from jaxcycles._errors import InputError, check_count
-from jaxcycles._keys import check_key
-from jaxcycles._one_kernel import in_one_kernel, kernel_options
+from jaxcycles.runtime._keys import check_key
+from jaxcycles.runtime._one_kernel import in_one_kernel, kernel_options
 
 __all__ = ["binomial", "gamma", "poisson"]
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcycles  # noqa: F401  (double precision)
-from jaxcycles._one_kernel import in_one_kernel, kernel_options
+from jaxcycles.runtime._one_kernel import in_one_kernel, kernel_options
 
 RANDOM = np.random.default_rng(0)
 MATRIX, HUGE = RANDOM.normal(size=(96, 96)) / 10, RANDOM.normal(size=100_000)

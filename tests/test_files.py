@@ -7,9 +7,9 @@ import psutil
 import pytest
 
 from jaxcycles import InputError
-from jaxcycles._errors import check_count, check_memory
+from jaxcycles._errors import check_count
 from jaxcycles._files import replacing, write_csv
-from jaxcycles._machine import available_memory
+from jaxcycles.runtime._memory import available_memory, check_memory
 
 
 @pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "No space"), KeyboardInterrupt()])

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxcycles import _one_kernel
+from jaxcycles.runtime import _one_kernel
 
 
 @pytest.mark.slow

@@ -41,6 +41,6 @@ JOBS = {
 
 @pytest.mark.parametrize("job", JOBS)
 def test_a_huge_size_is_refused(job, monkeypatch):
-    monkeypatch.setattr("jaxcycles._machine.available_memory", lambda: 8 * 10**9)
+    monkeypatch.setattr("jaxcycles.runtime._memory.available_memory", lambda: 8 * 10**9)
     with pytest.raises(jc.InputError, match=r"at most \d|the limit is"):
         JOBS[job]()

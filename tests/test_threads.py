@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxcycles._threads import side_by_side, stop_if_abandoned
+from jaxcycles.runtime._threads import side_by_side, stop_if_abandoned
 
 
 def test_results_keep_their_order_and_the_callers_precision():

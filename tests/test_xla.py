@@ -1,7 +1,7 @@
 import jax
 
-from jaxcycles._xla import fast_paths, supported
 from jaxcycles.runtime import small_work
+from jaxcycles.runtime._xla import fast_paths, supported
 
 
 def test_only_options_that_xla_accepts_are_kept():

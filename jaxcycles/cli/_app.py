@@ -15,10 +15,10 @@ import typer
 
 import jaxcycles
 from jaxcycles._errors import InputError
-from jaxcycles.cli._cache import UNREADABLE, drop_unreadable, set_up_cache
 from jaxcycles.cli._device import take_memory_as_needed, with_device
 from jaxcycles.cli._guard import guarded
 from jaxcycles.cli._interrupt import INTERRUPTED, leave, leave_on_interrupt
+from jaxcycles.runtime._cache import UNREADABLE, drop_unreadable, set_up_cache
 
 COMMANDS = (
     "analyse",

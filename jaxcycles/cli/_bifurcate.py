@@ -23,7 +23,7 @@ from jaxcycles.cli._options import (
 from jaxcycles.cli._output import check_destination, print_json, save_plot
 
 if TYPE_CHECKING:
-    from jaxcycles.bifurcation import Branch
+    from jaxcycles.dynamics._bifurcation import Branch
 
 Held = Annotated[
     list[str] | None,

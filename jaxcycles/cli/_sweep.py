@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from jaxcycles._errors import InputError, check_memory
+from jaxcycles._errors import InputError
 from jaxcycles._files import write_csv
 from jaxcycles.cli._models import load_model
 from jaxcycles.cli._options import (
@@ -32,10 +32,11 @@ from jaxcycles.cli._sweep_options import (
     densities,
     load_measure,
 )
+from jaxcycles.runtime._memory import check_memory
 
 if TYPE_CHECKING:
     from jaxcycles.models import AbstractModel
-    from jaxcycles.sweeps import Design
+    from jaxcycles.runs import Design
 
 _MOST_PRINTED_ROWS = 10**5
 _VARY = "LOW:HIGH:COUNT or a list A,B,C; with --samples, LOW:HIGH. Repeatable."

@@ -20,8 +20,8 @@ from jaxcycles.data._clock import Clock
 from jaxcycles.data._panel import Panel, as_floats
 from jaxcycles.data._steps import at_own_step, counted_rows, usual_interval
 from jaxcycles.models._phases import PHASES
+from jaxcycles.runs import Simulation
 from jaxcycles.runtime import small_work
-from jaxcycles.simulation import Simulation
 
 # Synchrony takes memory in the square of the number of sites.
 _MOST_SITES = 1000

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcycles._errors import InputError, check_count, check_memory
+from jaxcycles._errors import InputError, check_count
+from jaxcycles.runtime._memory import check_memory
 
 Series = Float[ArrayLike, "... years"]
 

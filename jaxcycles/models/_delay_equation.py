@@ -13,11 +13,11 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxcycles._errors import InputError, check_count
 from jaxcycles.models._advance import no_state_within_year
 from jaxcycles.models._base import AbstractDensityModel, LogDensities, Record
-from jaxcycles.models._delay_steps import delayed_path
-from jaxcycles.models._field import HOOKS, defines
 from jaxcycles.models._flow import PerVariable
 from jaxcycles.models._parameters import Range, Scalar, parameter, positive
-from jaxcycles.models._solver import check_tolerance
+from jaxcycles.solvers._delay_steps import delayed_path
+from jaxcycles.solvers._field import HOOKS, defines
+from jaxcycles.solvers._solver import check_tolerance
 
 _MOST_NODES = 512
 

@@ -13,17 +13,17 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
-from jaxcycles._keys import check_key
 from jaxcycles.models._base import AbstractDensityModel, LogDensities, Record
 from jaxcycles.models._covariates import with_any_covariates
-from jaxcycles.models._field import defines, log_floor, rates_of_change
-from jaxcycles.models._field import log_field as _log_field
-from jaxcycles.models._flow_solves import adaptive_path, even_path
-from jaxcycles.models._noisy_flow import has_noise, noisy_advance
 from jaxcycles.models._parameters import Scalar
-from jaxcycles.models._solver import LONGEST_STEP, check_tolerance
-from jaxcycles.models._switches import smooth_between_breaks
 from jaxcycles.models._variants import recast, variant
+from jaxcycles.runtime._keys import check_key
+from jaxcycles.solvers._field import defines, log_floor, rates_of_change
+from jaxcycles.solvers._field import log_field as _log_field
+from jaxcycles.solvers._flow_solves import adaptive_path, even_path
+from jaxcycles.solvers._noisy_flow import has_noise, noisy_advance
+from jaxcycles.solvers._solver import LONGEST_STEP, check_tolerance
+from jaxcycles.solvers._switches import smooth_between_breaks
 
 __all__ = ["LONGEST_STEP", "AbstractFlow", "_log_field", "log_floor", "rates_of_change"]
 

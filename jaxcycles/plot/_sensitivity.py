@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from jaxcycles._errors import InputError, unknown_name
+from jaxcycles.dynamics import Sensitivity
 from jaxcycles.plot._style import BLUE, GREY, INK, ORANGE, PALETTE, axes, literal
-from jaxcycles.sweeps import Sensitivity
 
 _ROW_INCHES = 0.3
 _WIDEST_POINTS = 20

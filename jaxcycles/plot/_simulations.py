@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxcycles.plot._style import PALETTE, axes, literal, logarithmic
-from jaxcycles.simulation import Simulation
+from jaxcycles.runs import Simulation
 
 
 def simulation(

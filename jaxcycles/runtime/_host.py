@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxcycles._errors import NoKernel
-from jaxcycles._threads import usable_cores
+from jaxcycles.runtime._threads import usable_cores
 
 _FLAGS = "-std=c++17 -O1 -march=native -fno-math-errno -w -shared -fPIC -xc++ -"
 _PIECES_FOR_A_CORE = 8

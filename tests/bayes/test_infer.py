@@ -8,7 +8,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxcycles as jc
-from jaxcycles.bayes import _sampler
+from jaxcycles.inference._bayes import _sampler
 from jaxcycles.models import Hassell, PhaseDependent, Scalar, parameter, positive
 
 KEY = jax.random.key(0)

@@ -7,10 +7,10 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from jaxcycles.bayes._diagnostics import convergence, reasons_for_doubt
-from jaxcycles.bayes._distributions import SharedYearNormal
-from jaxcycles.bayes._metric import diagonal_metric, learn_metric
-from jaxcycles.bayes._sampler import _windows
+from jaxcycles.inference._bayes._diagnostics import convergence, reasons_for_doubt
+from jaxcycles.inference._bayes._distributions import SharedYearNormal
+from jaxcycles.inference._bayes._metric import diagonal_metric, learn_metric
+from jaxcycles.inference._bayes._sampler import _windows
 from jaxcycles.observations import Lognormal, NegativeBinomial, Poisson
 
 YEAR = np.array([0, 0, 0, 2, 3, 3])

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import jaxcycles as jc
-from jaxcycles.bayes._prior_text import describe_prior, parse_prior
-from jaxcycles.bayes._priors import default_prior
-from jaxcycles.bayes._setup import set_up
+from jaxcycles.inference._bayes._prior_text import describe_prior, parse_prior
+from jaxcycles.inference._bayes._priors import default_prior
+from jaxcycles.inference._bayes._setup import set_up
 from jaxcycles.models import Hassell, PhaseDependent, Range, Ricker
 from jaxcycles.models._parameters import Declaration
 

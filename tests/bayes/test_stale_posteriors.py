@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 import jaxcycles as jc
-from jaxcycles.bayes import _storage
+from jaxcycles.checks._fingerprint import edited, fingerprint
+from jaxcycles.inference._bayes import _storage
 from jaxcycles.models import AbstractFlow, AbstractMap, Scalar, parameter
-from jaxcycles.models._fingerprint import edited, fingerprint
 
 SAVED = Path(__file__).with_name("posterior_format_1.nc")
 

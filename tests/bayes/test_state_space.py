@@ -7,7 +7,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxcycles as jc
-from jaxcycles.bayes._setup import set_up
+from jaxcycles.inference._bayes._setup import set_up
 from jaxcycles.models import AR2, Gompertz, Hassell
 
 KEY = jax.random.key(0)

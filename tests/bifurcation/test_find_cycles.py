@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcycles as jc
-from jaxcycles.bifurcation._year_map import YearMap
+from jaxcycles.dynamics._bifurcation._year_map import YearMap
 from jaxcycles.models import AbstractFlow, Scalar, parameter, positive
 
 models = jc.models

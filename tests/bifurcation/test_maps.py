@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcycles as jc
-from jaxcycles.bifurcation._cells import cut, neighbours
+from jaxcycles.dynamics._bifurcation._cells import cut, neighbours
 from jaxcycles.models import AbstractMap, Scalar, parameter
 
 

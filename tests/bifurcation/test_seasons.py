@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcycles as jc
-from jaxcycles.bifurcation._year_map import YearMap
+from jaxcycles.dynamics._bifurcation._year_map import YearMap
 from jaxcycles.models import AbstractDensityModel, AbstractFlow, Scalar, parameter, unit_interval
 
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from jaxcycles.cli import _cache
 from jaxcycles.cli._app import _build
+from jaxcycles.runtime import _cache
 
 DATA = "year,count\n" + "".join(f"{1990 + i},{3 + i * 7 % 5}\n" for i in range(30))
 MODEL = """
@@ -109,7 +109,7 @@ def test_two_outputs_need_two_names(cli, tmp_path):
     ],
 )
 def test_a_huge_size_is_refused_with_its_limit(cli, arguments, monkeypatch):
-    monkeypatch.setattr("jaxcycles._machine.available_memory", lambda: 8 * 10**9)
+    monkeypatch.setattr("jaxcycles.runtime._memory.available_memory", lambda: 8 * 10**9)
     outcome = cli(*arguments.split())
     assert outcome.code == 2 and ("at most" in outcome.err or "limit" in outcome.err)
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxcycles as jc
+from jaxcycles.runs._sweeps import _generated
 from jaxcycles.runtime._cuda import compile_for_gpu
-from jaxcycles.sweeps import _generated
 
 from .dynamics import two_values
 from .table import ROWS

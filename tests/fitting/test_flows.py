@@ -7,10 +7,10 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxcycles as jc
-from jaxcycles.likelihoods._base import Solution
-from jaxcycles.likelihoods._choice import set_up
-from jaxcycles.likelihoods._sigma_points import update
-from jaxcycles.likelihoods._trajectory._engine import _ranked
+from jaxcycles.engines._base import Solution
+from jaxcycles.engines._choice import set_up
+from jaxcycles.engines._sigma_points import update
+from jaxcycles.engines._trajectory._engine import _ranked
 from jaxcycles.models import (
     AbstractFlow,
     LotkaVolterra,

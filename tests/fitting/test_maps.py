@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxcycles as jc
-from jaxcycles.likelihoods._one_step import _solver
+from jaxcycles.engines._one_step import _solver
 from jaxcycles.models import (
     AR2,
     AbstractMap,

@@ -11,8 +11,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jaxcycles as jc
-from jaxcycles.likelihoods._particles._resampling import resample
-from jaxcycles.likelihoods._simulated._surface import climb
+from jaxcycles.engines._particles._resampling import resample
+from jaxcycles.engines._simulated._surface import climb
 from jaxcycles.models import AbstractMap, Gompertz, MultiSite, Ricker, Scalar, parameter
 from jaxcycles.observations import Lognormal
 
@@ -229,7 +229,7 @@ def test_a_fit_whose_noise_swamps_its_surface_does_not_claim_to_converge(monkeyp
     def lucky(*arguments):
         return climb(*arguments)._replace(converged=True)
 
-    monkeypatch.setattr("jaxcycles.likelihoods._simulated._base.climb", lucky)
+    monkeypatch.setattr("jaxcycles.engines._simulated._base.climb", lucky)
     # Counts this large are so exact that hardly a particle comes near one.
     run = jc.simulate(Ricker(r=1.5, K=1e8, sigma=0.3), 50, key=KEY)
     panel = jc.Panel.from_array(np.round(run["density"]))

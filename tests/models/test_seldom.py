@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcycles.models._seldom import only_where
+from jaxcycles.runtime._seldom import only_where
 
 
 @pytest.mark.parametrize("share", [0, 0.02, 0.6, 1])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcycles as jc
+from jaxcycles.checks._entry import check_model
 from jaxcycles.models import (
     AbstractDensityModel,
     AbstractFlow,
@@ -15,7 +16,6 @@ from jaxcycles.models import (
     Scalar,
     parameter,
 )
-from jaxcycles.models._base import check_model
 
 SNOW = np.array([0.0, 1, 2, 3, 0, 1, 5, 0, 2, 1])
 

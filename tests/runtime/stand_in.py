@@ -12,10 +12,10 @@ import numpy as np
 from jax._src import compiler
 
 import jaxcycles as jc
-from jaxcycles import _xla, runtime
+from jaxcycles import runtime
 from jaxcycles.cli import main
 from jaxcycles.models import Gompertz, LotkaVolterra, Ricker
-from jaxcycles.runtime import _devices
+from jaxcycles.runtime import _devices, _xla
 
 GPU, CPU = jax.local_devices()
 NAMES = {GPU.id: "gpu", CPU.id: "cpu"}

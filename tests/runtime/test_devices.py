@@ -12,9 +12,8 @@ import numpy as np
 import pytest
 
 import jaxcycles as jc
-from jaxcycles import _groups
 from jaxcycles.cli._app import COMMANDS
-from jaxcycles.runtime import _devices
+from jaxcycles.runtime import _devices, _groups
 
 
 def python(*arguments, **environment):

@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 
 import jaxcycles as jc
 from jaxcycles.models import AbstractFlow, AbstractMap, MultiSite, Scalar, parameter
-from jaxcycles.simulation import _batch
+from jaxcycles.runs._simulation import _batch
 
 SNOW = np.array([0.0, 1, 2, 3, 0, 1, 5, 0, 2, 1])
 

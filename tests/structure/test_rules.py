@@ -19,11 +19,11 @@ from hypothesis.extra.numpy import arrays
 from jax import lax
 
 from jaxcycles._errors import NoKernel
+from jaxcycles.runs._sweeps._generated import run_generated
 from jaxcycles.runtime._cuda import compile_for_gpu
 from jaxcycles.runtime._host import Host
 from jaxcycles.structure import sheet, write_kernel
 from jaxcycles.structure._kernel._source import RULES
-from jaxcycles.sweeps._generated import run_generated
 
 HOST, LANES = Host(), 16
 FLOATS = ("float32", "float64")

@@ -6,7 +6,7 @@ import pytest
 
 import jaxcycles as jc
 from jaxcycles import models
-from jaxcycles.sweeps import _engine
+from jaxcycles.runs._sweeps import _engine
 
 
 def sweep(*arguments):

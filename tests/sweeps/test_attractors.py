@@ -6,8 +6,8 @@ import pytest
 
 import jaxcycles as jc
 from jaxcycles import models
-from jaxcycles.sweeps._engine import Engine
-from jaxcycles.sweeps._stepper import Stepper
+from jaxcycles.dynamics._attractors._stepper import Stepper
+from jaxcycles.runs._sweeps._engine import Engine
 
 KEY = jax.random.key(0)
 TAYLOR = models.SeasonalPredation()

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcycles.sweeps import _elementary, _noise
-from jaxcycles.sweeps._backend import tracing_with_tricks
-from jaxcycles.sweeps._rewrite import vectorisable
+from jaxcycles.runs._sweeps import _noise
+from jaxcycles.runtime import _elementary
+from jaxcycles.runtime._lanes import tracing_with_tricks
+from jaxcycles.structure._vectorise import vectorisable
 
 RNG = np.random.default_rng(0)
 SPECIAL = np.array([0.0, 1.0, -1.0, -2.5, np.inf, -np.inf, np.nan, 800, -800])

@@ -10,9 +10,10 @@ import zarr
 
 import jaxcycles as jc
 from jaxcycles import models
+from jaxcycles.dynamics._attractors import _table
 from jaxcycles.models import AbstractMap, Scalar, parameter
+from jaxcycles.runs._sweeps import _engine, _generated
 from jaxcycles.structure._kernel import _scalars
-from jaxcycles.sweeps import _engine, _generated, _table
 
 KEY = jax.random.key(0)
 RICKER, RATES = models.Ricker(), jc.grid(r=np.linspace(1.5, 3.2, 6))

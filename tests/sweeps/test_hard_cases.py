@@ -13,9 +13,10 @@ import xarray as xr
 
 import jaxcycles as jc
 from jaxcycles import models
+from jaxcycles.dynamics._attractors._spectrum import peak_of_cycles, peak_of_runs
 from jaxcycles.models import AbstractDensityModel, AbstractFlow, Scalar, parameter
-from jaxcycles.sweeps import _backend, _statistics
-from jaxcycles.sweeps._spectrum import peak_of_cycles, peak_of_runs
+from jaxcycles.runs._sweeps import _statistics
+from jaxcycles.runtime import _lanes
 
 KEY = jax.random.key(0)
 
@@ -209,13 +210,13 @@ def test_the_plain_path_gives_the_same_results(monkeypatch):
         (HostParasitoid(), jc.grid(r=[2.3], a=[0.3, 1.5]), jc.Attractors(4)),
     ]
     fast = [sweep(*call) for call in calls]
-    assert _backend.cpu_options(jax.devices()[0])
+    assert _lanes.cpu_options(jax.devices()[0])
     monkeypatch.setenv("JAXCYCLES_FAST_PATHS", "0")
-    assert not _backend.cpu_options(jax.devices()[0])
+    assert not _lanes.cpu_options(jax.devices()[0])
     for call, expected in zip(calls, fast, strict=True):
         xr.testing.assert_allclose(sweep(*call), expected, rtol=1e-8)
 
 
 def test_an_option_that_xla_no_longer_knows_leads_to_the_plain_path(monkeypatch):
-    monkeypatch.setattr(_backend, "_CPU_OPTIONS", {"xla_renamed_since": "yes"})
-    assert _backend._working_options.__wrapped__() == {}
+    monkeypatch.setattr(_lanes, "_CPU_OPTIONS", {"xla_renamed_since": "yes"})
+    assert _lanes._working_options.__wrapped__() == {}

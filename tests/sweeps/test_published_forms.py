@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxcycles as jc
+from jaxcycles.dynamics._attractors import _stepper
 from jaxcycles.models import AbstractFlow, Scalar, parameter
-from jaxcycles.sweeps import _stepper
 
 KEY = jax.random.key(0)
 

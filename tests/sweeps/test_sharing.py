@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import jaxcycles as jc
+from jaxcycles.dynamics._attractors._sharing import Orbit, Scouts
 from jaxcycles.models import AbstractFlow, Scalar, parameter
-from jaxcycles.sweeps._sharing import Orbit, Scouts
 
 KEY = jax.random.key(0)
 TAYLOR = jc.models.SeasonalPredation()

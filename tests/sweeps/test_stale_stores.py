@@ -16,7 +16,7 @@ import zarr
 
 import jaxcycles as jc
 from jaxcycles import models
-from jaxcycles.sweeps._resuming import Job
+from jaxcycles.storage._resuming import Job
 
 HERE = Path(__file__).parent
 DESIGN = jc.grid(r=[0.5, 1.5, 3.0, 3.3, 1.0, 1.2])  # the middle two are chaotic
@@ -154,7 +154,7 @@ def test_after_a_correction_a_finished_store_warns_and_an_unfinished_one_is_redo
     run, _ = own
     right = run(store=store)
     edit(store, revisions="{}")["mean"][0] = 99
-    monkeypatch.setattr("jaxcycles.sweeps._sweep.Job", revised(mean=1))
+    monkeypatch.setattr("jaxcycles.dynamics._sweep.Job", revised(mean=1))
     with pytest.warns(UserWarning, match="mean has been corrected.*returned as it is"):
         assert run(store=store)["mean"][0] == 99
     edit(store, unfinish=True)
@@ -162,7 +162,7 @@ def test_after_a_correction_a_finished_store_warns_and_an_unfinished_one_is_redo
         xr.testing.assert_equal(run(store=store), right)
     with warnings.catch_warnings(action="error"):
         run(store=store)
-        monkeypatch.setattr("jaxcycles.sweeps._sweep.Job", revised(mean=1, draws=99))
+        monkeypatch.setattr("jaxcycles.dynamics._sweep.Job", revised(mean=1, draws=99))
         run(store=store)
     edit(store, unfinish=True)
     with pytest.warns(UserWarning, match="random numbers.*redone"):

@@ -12,7 +12,7 @@ import zarr
 
 import jaxcycles as jc
 from jaxcycles import models
-from jaxcycles.sweeps._attractors import AttractorEvaluator
+from jaxcycles.dynamics._attractors._measure import AttractorEvaluator
 
 CALL = {
     "model": models.Ricker(),

@@ -7,11 +7,11 @@ import xarray as xr
 
 import jaxcycles as jc
 from jaxcycles import models
-from jaxcycles.sweeps._attractors import random_starts
-from jaxcycles.sweeps._engine import Engine
-from jaxcycles.sweeps._flow_kernel import flow_years
-from jaxcycles.sweeps._kernels import map_years
-from jaxcycles.sweeps._measures import Batch, measure_lanes
+from jaxcycles.dynamics._attractors._flow_kernel import flow_years
+from jaxcycles.dynamics._attractors._kernels import map_years
+from jaxcycles.dynamics._attractors._measure import random_starts
+from jaxcycles.runs._sweeps._engine import Engine
+from jaxcycles.runs._sweeps._measures import Batch, measure_lanes
 
 KEY = jax.random.key(0)
 

@@ -53,7 +53,7 @@ if __name__ == "__main__":
         kill_once_begun(store, os.getpid())
         run(store, chunk=4)
     elif how == "devices":
-        from jaxcycles.sweeps._engine import Engine
+        from jaxcycles.runs._sweeps._engine import Engine
 
         used, bind = set(), Engine.bind
         Engine.bind = lambda self, *rest: used.add(self.device.id) or bind(self, *rest)

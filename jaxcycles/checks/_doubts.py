@@ -1,0 +1,173 @@
+"""Slips that raise no error of their own: in a method's arguments, its result or its values."""
+
+import dataclasses
+import inspect
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxcycles._errors import InputError
+from jaxcycles.checks._fingerprint import is_built_in
+from jaxcycles.models._base import AbstractDensityModel
+from jaxcycles.models._covariates import with_any_covariates
+from jaxcycles.models._map import AbstractLaggedModel, AbstractMap
+from jaxcycles.models._parameters import Scalar
+from jaxcycles.solvers._field import defines
+from jaxcycles.structure import sources
+from jaxcycles.structure._slips import doubt, refusal
+
+_SAYS_LAG = re.compile(r"lag|prev|prior|last|old|past|delay|before|earlier|ago|then|minus|^_", re.I)
+_REAL = (float, "float", Scalar, "Scalar")
+_ONE_LETTER = re.compile(r"[abmnuvxyzMNXY]\w?\d*|.*(dens|pop|abund).*")
+
+
+def check_signatures(model: Any) -> None:
+    """Look for a false lag, a parameter that is not declared, and a hook that is ignored."""
+    if isinstance(model, AbstractMap):
+        _check_lags(model)
+    for field in dataclasses.fields(model):
+        value = getattr(model, field.name)
+        if type(value) is int and not field.metadata and field.type in _REAL:
+            warnings.warn(
+                f"{type(model).__name__}.{field.name} is not a parameter, so no tool can vary or "
+                f"fit it. Declare `{field.name}: Scalar = parameter({value})`, or a count as "
+                f"`{field.name}: int`.",
+                stacklevel=1,
+            )
+    if defines(model, "after_break") and not defines(model, "break_times"):
+        cure = "In a flow, add break_times(self), which returns the times of year at which it acts."
+        doubt(model, "after_break", "is never called", cure)
+
+
+def _check_lags(model: AbstractMap) -> None:
+    arguments = list(inspect.signature(model.growth).parameters.values())[: model.order]
+    if not arguments:
+        raise refusal(model, "growth", "takes no density", "Write growth(self, n).")
+    stem = re.split(r"[_\d]", arguments[0].name)[0].casefold()
+    for lag, argument in enumerate(arguments[1:], 1):
+        name = argument.name
+        if argument.kind is argument.VAR_POSITIONAL or _SAYS_LAG.search(name):
+            continue
+        same_stem = re.fullmatch(rf"{re.escape(stem)}(_.*|[tmp\d]*)", name.casefold())
+        has_number = isinstance(argument.default, int | float)
+        if same_stem or not (has_number or name in model.parameters or _is_foreign(name)):
+            continue
+        what = f"is handed the density of {lag} year{'s' * (lag > 1)} ago as `{name}`"
+        as_lag = f"If it is that lag, name it {arguments[0].name}_lag{lag}."
+        if has_number:
+            cure = (
+                f"Declare `{name}: Scalar = parameter({argument.default!r})`, and use self.{name}."
+            )
+            raise refusal(model, "growth", what, f"{cure} {as_lag}")
+        cure = f"A covariate comes after a star: growth(self, {arguments[0].name}, *, {name})."
+        doubt(model, "growth", what, f"{cure} {as_lag}")
+
+
+def _is_foreign(name: str) -> bool:
+    return not _ONE_LETTER.fullmatch(name)
+
+
+def check_start(model: Any, start: Any) -> None:
+    """Refuse a default start that is not one density for each variable."""
+    names = model.variables
+    if isinstance(names, str):
+        raise InputError(f'{type(model).__name__}: write variables = ("{names}",), with the comma.')
+    if not eqx.is_array(start) or start.shape != (len(names),):
+        cure = f"Return jnp.array([...]) with a density for each of: {', '.join(names[:8])}."
+        raise refusal(model, "default_start", f"returns {_shown(start)}", cure)
+
+
+def check_growth(model: Any, rate: Any) -> None:
+    """Refuse a growth rate that is not one number."""
+    if rate is None or isinstance(rate, list | tuple) or jnp.ndim(rate):
+        cure = "Return one number, the log growth rate ln(N'/N)."
+        raise refusal(model, "growth", f"returns {_shown(rate)}", cure)
+
+
+def check_step(model: Any, state: Any, after: Any) -> None:
+    """Refuse a step whose result is not a state."""
+    same = eqx.tree_equal(jax.tree.structure(state), jax.tree.structure(after))
+    if same and jax.tree.map(jnp.shape, state) == jax.tree.map(jnp.shape, after):
+        return
+    cure = "Return a state with the structure and the shapes of the one that it was given."
+    if isinstance(model, AbstractDensityModel):
+        cure = f"Return jnp.log(jnp.array([...])), with {len(model.variables)} densities."
+    raise refusal(model, "step", f"returns {_shown(after)}", cure)
+
+
+def check_record(model: Any, record: Any) -> None:
+    """Refuse a record without names."""
+    if not isinstance(record, Mapping) or not record:
+        cure = 'Return named quantities, as in {"density": n}.'
+        raise refusal(model, "record", f"returns {_shown(record)}", cure)
+
+
+def _shown(value: Any) -> str:
+    if value is None:
+        return "nothing"
+    return (
+        f"an array of shape {value.shape}" if eqx.is_array(value) else f"a {type(value).__name__}"
+    )
+
+
+def warn_of_undeclared_noise(model: Any, program: Any) -> None:
+    """Warn if the results of `program` depend on its last argument, a key, unknown to the tools."""
+    declared = type(model).stochastic.fget if isinstance(type(model).stochastic, property) else None
+    if not is_built_in(declared) or isinstance(model, AbstractLaggedModel):
+        return
+    if "key" in sources(program, [*["other"] * (len(program.in_avals) - 1), "key"]):
+        cure = "Add a property `stochastic` that says when it has noise, or tools may leave it out."
+        doubt(model, "step", "draws from its key", cure)
+
+
+def warn_of_listed_parameters(model: Any) -> None:
+    """Warn of a batch that reads as well as one value for each variable, as in a Leslie matrix."""
+    if is_built_in(type(model)) or not isinstance(model, AbstractDensityModel):
+        return
+    size = len(model.variables)
+    listed = [name for name, x in model.parameters.items() if x.shape == (size,)]
+    if size == 1 or not listed or isinstance(model, AbstractLaggedModel):
+        return
+    method = "derivative" if hasattr(model, "evolve") else "step"
+    arguments = (0.0, jnp.ones(size)) if method == "derivative" else (jnp.zeros(size), None)
+    try:
+        as_listed = eqx.filter_eval_shape(
+            lambda: jnp.asarray(getattr(with_any_covariates(model), method)(*arguments))
+        )
+    except (TypeError, ValueError, IndexError):
+        return
+    if as_listed.shape == (size,):
+        what = f"is run {size} times, once with each number in {listed[0]}"
+        cure = (
+            "For one value for each variable, declare a parameter for each, and join them with "
+            f"jnp.array. If you do mean a batch, give it the shape ({size}, 1)."
+        )
+        doubt(model, method, what, cure)
+
+
+def warn_of_growth(model: Any) -> None:
+    """Warn where `growth` looks like next year's density, or like its ratio to this year's."""
+    with jax.core.eval_context():
+        rates = np.asarray(_growth_rates(model))
+    rarest, rare, most = rates[0], rates[1], rates[-1]
+    if rarest > 0 and np.isclose(rare / rarest, 10, rtol=1e-3):
+        what = "is in proportion to the density when that is low, as next year's density would be"
+    elif (rates >= 0).all() and rarest > 1 and most < 1e-6 * rarest:
+        what = "is never below zero, and falls to it at high density, as the ratio N'/N would"
+    else:
+        return
+    doubt(model, "growth", what, "It should return ln(N'/N): for the Ricker map, r * (1 - n / K).")
+
+
+@eqx.filter_jit
+def _growth_rates(model: Any) -> Array:
+    model = with_any_covariates(model)
+    densities = jnp.exp(model.initial_state()[0]) * 10.0 ** np.arange(-9, 13)
+    return jax.vmap(lambda n: model.growth(*[n] * model.order) + 0 * n)(densities)

@@ -1,0 +1,5 @@
+"""What a model does in the long run, and how that changes with its parameters."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

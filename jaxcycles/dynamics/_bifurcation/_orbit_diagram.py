@@ -1,0 +1,101 @@
+"""`orbit_diagram`: the long-run densities along one parameter, by simulation."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxcycles._errors import InputError, check_count
+from jaxcycles._plottable import Plottable
+from jaxcycles.dynamics._bifurcation._checks import Covariates, Ranges, check_ranges, held
+from jaxcycles.dynamics._bifurcation._year_map import with_values
+from jaxcycles.dynamics._exponents._lyapunov import ordinary_start
+from jaxcycles.models._base import AbstractDensityModel, AbstractModel
+from jaxcycles.runs import simulate
+from jaxcycles.runs._simulation._starts import log_starts
+from jaxcycles.runtime import small_work
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_POINTS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OrbitDiagram(Plottable):
+    """What a model settles to at each value of one parameter.
+
+    Attributes:
+        parameter: the parameter's name.
+        values: its values.
+        records: each recorded quantity by name, as (values, starts, years); NaN after a failure.
+        failed: whether each run failed, as (values, starts).
+    """
+
+    _plotter: ClassVar[str] = "orbit_diagram"
+
+    parameter: str
+    values: np.ndarray
+    records: dict[str, np.ndarray]
+    failed: np.ndarray
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each value, start and year."""
+        import pandas as pd
+
+        _, starts, years = next(iter(self.records.values())).shape
+        index = pd.MultiIndex.from_product(
+            [self.values, range(starts), range(1, years + 1)],
+            names=[self.parameter, "start", "year"],
+        )
+        return pd.DataFrame({n: x.ravel() for n, x in self.records.items()}, index).reset_index()
+
+    def __repr__(self) -> str:
+        _, starts, years = next(iter(self.records.values())).shape
+        return (
+            f"Orbit diagram of {', '.join(self.records)} at {len(self.values)} values of "
+            f"{self.parameter} from {self.values[0]:g} to {self.values[-1]:g}: {years} years from "
+            f"{starts} start(s). {self.failed.sum()} of {self.failed.size} runs failed."
+        )
+
+
+@small_work
+def orbit_diagram(
+    model: AbstractModel,
+    vary: Ranges,
+    *,
+    points: int = 500,
+    years: int = 100,
+    burn_in: int = 500,
+    start: Any = None,
+    covariates: Covariates = None,
+    key: PRNGKeyArray | None = None,
+) -> OrbitDiagram:
+    """Run any model at evenly spaced values of one parameter, and keep the years after a burn-in.
+
+    Args:
+        model: any model, with or without noise.
+        vary: the parameter's (low, high), as in `{"r": (1.5, 3.5)}`.
+        points: how many values to take.
+        years: how many years to keep of each run.
+        burn_in: years to run first.
+        start: starting densities, as `simulate` takes them. Several show coexisting attractors.
+        covariates: one number for each that the model reads.
+        key: the source of all randomness; a model with noise needs one.
+    """
+    model = held(model, covariates)
+    (name,), (low,), (high,) = check_ranges(model, vary, most=1)
+    values = np.linspace(low, high, check_count("points", points, 2, _MOST_POINTS))
+    if start is None and isinstance(model, AbstractDensityModel):
+        start = jax.vmap(lambda x: ordinary_start(with_values(model, (name,), [x])))(values)[
+            :, None
+        ]
+    elif start is not None and log_starts(model, start).ndim > model.initial_state().ndim + 1:
+        raise InputError("start must be one set of densities, or a list of them.")
+    runs = simulate(
+        model.replace(**{name: values[:, None]}), years, burn_in=burn_in, start=start, key=key
+    )
+    records = {each: np.asarray(runs[each]) for each in runs.names if runs[each].ndim == 3}
+    return OrbitDiagram(name, values, records, np.asarray(runs.failed))

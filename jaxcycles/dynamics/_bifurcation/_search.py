@@ -1,0 +1,135 @@
+"""Looking for cycles with no help: short runs from random starts, then Newton's method.
+
+Runs settle on the stable cycles and linger near the saddles, so the states at which they nearly
+repeat are good starts. Points between the states that they visit lead to the rest.
+"""
+
+import functools
+import warnings
+
+import numpy as np
+
+from jaxcycles.dynamics._bifurcation._starts import Scatter
+from jaxcycles.dynamics._bifurcation._track import Guess
+from jaxcycles.dynamics._bifurcation._year_map import YearMap, jacobians_in
+
+_YEARS = 48
+# How far, in log density, Newton's method may go from each of the four starts that a run gives.
+_REACH = (2.0, 2.0, 3.0, 30.0)
+_NEWTON_STEPS = 14
+_CONVERGED = 1e-4
+_DISTINCT = 1e-3
+
+
+class Search:
+    """Runs at each row of `values`, which give `starts` starts of Newton's method at each."""
+
+    def __init__(
+        self, year_map: YearMap, values: np.ndarray, starts: int, scatter: Scatter
+    ) -> None:
+        self._year_map, self._scatter = year_map, scatter
+        self._runs = -(-starts // len(_REACH))
+        self._values = np.repeat(values, self._runs, axis=0)
+
+    def __call__(self, period: int) -> list[Guess]:
+        """Rough cycles whose least period is `period`, each of them once."""
+        starts = self._starts(period)
+        values = np.repeat(self._values, len(_REACH), axis=0)
+        return solve_from(self._year_map, period, starts, values, np.resize(_REACH, len(starts)))
+
+    @functools.cached_property
+    def _paths(self) -> np.ndarray:
+        """Log densities (runs, years, variables). A run that fails stays at its last state."""
+        model, names = self._year_map.model, self._year_map.names
+        path = [self._scatter(model, names, self._values)]
+        moving = np.arange(len(self._values))
+        for _ in range(_YEARS):
+            path.append(path[-1].copy())
+            states = self._year_map(path[-1][moving], self._values[moving], rough=True)[:, 0]
+            alive = (np.abs(states) < 300).all(axis=1)
+            path[-1][moving[alive]] = states[alive]
+            moving = moving[np.abs(path[-1] - path[-2]).max(axis=1)[moving] > _CONVERGED / 10]
+        return np.stack(path, axis=1)
+
+    def _starts(self, period: int) -> np.ndarray:
+        paths = self._paths
+        runs, lag = np.arange(len(paths)), min(period, _YEARS - 4)
+
+        def moved(years: int) -> np.ndarray:
+            return np.abs(paths[:, years:] - paths[:, :-years]).max(axis=2)[:, : _YEARS - lag]
+
+        shorter = [moved(years) for years in range(1, lag) if lag % years == 0]
+        misfit = (moved(lag) + 1e-3) / (np.min(shorter, axis=0) + 1e-9 if shorter else 1)
+        early = misfit.shape[1] // 3
+        random = self._scatter.generator(period)
+        # Early years are drawn more often, because late ones are all on the attractor.
+        first, second = paths[runs, (_YEARS * random.random((2, len(runs))) ** 2).astype(int)]
+        starts = [
+            paths[runs, misfit[:, :early].argmin(axis=1)],
+            paths[runs, early + misfit[:, early:].argmin(axis=1)],
+            first + random.uniform(-0.25, 1.25, first.shape) * (second - first),
+            paths[:, 0] if period == 1 else second,
+        ]
+        return np.stack(starts, axis=1).reshape(-1, paths.shape[-1])
+
+
+def solve_from(
+    year_map: YearMap, period: int, starts: np.ndarray, values: np.ndarray, reach: np.ndarray
+) -> list[Guess]:
+    """The distinct cycles of this least period that Newton's method reaches from `starts`."""
+    states, live = starts.copy(), np.flatnonzero(np.isfinite(starts).all(axis=1))
+    low, high = starts - reach[:, None], starts + reach[:, None]
+    earlier = np.full_like(starts, np.nan)
+    found: dict[int, Guess] = {}
+    for _ in range(_NEWTON_STEPS):
+        # Starts that have come together need go on only as one.
+        rounded = np.column_stack([states[live].round(3), values[live]])
+        live = live[np.sort(np.unique(rounded, axis=0, return_index=True)[1])]
+        if not live.size:
+            break
+        years, update = _newton(year_map, period, states[live], values[live])
+        change = np.abs(update).max(axis=1)
+        apart = np.abs(years[:, 1:] - years[:, :1]).max(axis=2).min(axis=1, initial=np.inf)
+        shorter = (apart < _DISTINCT) & (change < _DISTINCT)
+        for place in np.flatnonzero((change < _CONVERGED) & ~shorter):
+            found[live[place]] = (years[place], values[live[place]])
+        moved = np.clip(states[live] - update, low[live], high[live])
+        # Held at its bounds, an iteration can stand still or go to and fro.
+        stuck = (moved == states[live]).all(axis=1) | (moved == earlier[live]).all(axis=1)
+        earlier[live], states[live] = states[live], moved
+        live = live[(change >= _CONVERGED) & ~shorter & ~stuck]
+    if not found:
+        _warn_if_unsolvable(year_map, starts, values)
+    return sorted(found.values(), key=lambda guess: guess[0][0].tolist())
+
+
+def _warn_if_unsolvable(year_map: YearMap, starts: np.ndarray, values: np.ndarray) -> None:
+    """To find no cycle says nothing of a model that could not be run."""
+    # The first start nearly always settles it.
+    tries = (year_map(starts[:some], values[:some], rough=True)[:, 0] for some in (1, None))
+    if len(starts) and all(np.isnan(ends).any(axis=1).all() for ends in tries):
+        warnings.warn(
+            f"{type(year_map.model).__name__} failed within a year from every start, so it may "
+            "have cycles that were not found. Check that its densities stay positive and finite, "
+            "and that a flow is not too stiff.",
+            stacklevel=1,
+        )
+
+
+def _newton(
+    year_map: YearMap, period: int, states: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The years from each state on, and Newton's update for it to recur; NaN if there is none."""
+    years, identity = [states], np.eye(year_map.size)
+    product = identity
+    with np.errstate(all="ignore"):
+        for _ in range(period):
+            jets = year_map(years[-1], values, rough=True)
+            years.append(jets[:, 0])
+            product = jacobians_in(jets) @ product
+        matrices = product - identity
+        regular = np.isfinite(np.linalg.slogdet(matrices)[1])
+        update = np.full_like(states, np.nan)
+        gaps = (years.pop() - states)[regular, :, None]
+        update[regular] = np.linalg.solve(matrices[regular], gaps)[..., 0]
+    return np.stack(years, axis=1), np.where(np.isfinite(update), update, np.nan)

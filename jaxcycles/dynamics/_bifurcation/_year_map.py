@@ -1,0 +1,150 @@
+"""The year map and its derivatives, compiled once for cycles of every period."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxcycles.dynamics._exponents._variational import Jet, Solver, is_plain_flow, solver_tolerance
+from jaxcycles.models._base import AbstractDensityModel
+from jaxcycles.runtime._one_kernel import in_one_kernel, kernel_options
+from jaxcycles.runtime._threads import stop_if_abandoned
+from jaxcycles.solvers._solver import LONGEST_STEP
+
+_LANES = 32
+# A solver's tolerance, longest step and most steps where only a first idea is wanted.
+_ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-5, 300
+_ROUGH_STRIDE = 3
+_MAX_STEPS = 5000
+
+
+def with_values(model: Any, names: tuple[str, ...], values: Any) -> Any:
+    """The model with the named parameters set to `values`."""
+    return model.replace(**dict(zip(names, values, strict=True)))
+
+
+def year_jet(
+    model: AbstractDensityModel,
+    names: tuple[str, ...],
+    longest: float,
+    state: Array,
+    values: Array,
+    rough: Array,
+) -> Jet:
+    """The state a year on, with its derivatives by the state and by the named parameters."""
+    if is_plain_flow(model):
+
+        def solve(state: Array, values: Array, rough: Array) -> Jet:
+            solver = Solver(
+                jnp.where(rough, _ROUGH_TOLERANCE, solver_tolerance(model)),
+                jnp.where(rough, _ROUGH_STEPS, _MAX_STEPS),
+                jnp.where(rough, _ROUGH_STRIDE * longest, longest),
+            )
+            flow_at = functools.partial(with_values, model, names)
+            start, directions = _seeded(state, values)
+            return solver.year(flow_at, start, directions)[0]
+
+        return in_one_kernel(solve, state, values, rough)
+
+    def step(state: Array, values: Array) -> tuple[Array, Array]:
+        image = with_values(model, names, values).step(state)
+        return image, image
+
+    (by_state, by_values), image = jax.jacfwd(step, (0, 1), has_aux=True)(state, values)
+    return jnp.concatenate([image[None], by_state.T, by_values.T])
+
+
+def _seeded(state: Array, values: Array) -> list[Jet]:
+    """Jets of the state and of the values, with a direction for each of them."""
+    both = jnp.concatenate([state, values])
+    return jnp.split(jnp.concatenate([both[None], jnp.eye(len(both))]), [len(state)], axis=1)
+
+
+def jacobians_in(jets: np.ndarray) -> np.ndarray:
+    """Each jet's derivatives by the state, as a matrix."""
+    return jets[:, 1 : 1 + jets.shape[-1]].transpose(0, 2, 1)
+
+
+class YearMap:
+    """A model's jets on the host, as a function of the state and of the parameters `names`."""
+
+    def __init__(
+        self,
+        model: AbstractDensityModel,
+        names: tuple[str, ...] = (),
+        longest: float = LONGEST_STEP,
+    ) -> None:
+        self.model, self.names, self.size = model, names, len(model.variables)
+        self._longest = longest
+        parts, structure = jax.tree.flatten(model)
+        leaves = [part for part in parts if eqx.is_array(part)]
+        static = tuple(None if eqx.is_array(part) else part for part in parts)
+        self._form = (static, structure, names, longest)
+        self._leaves = jax.device_put(np.array(leaves, float)) if _are_numbers(leaves) else leaves
+        self._jets = self.compile(_jets, self.size)
+
+    def __call__(self, states: np.ndarray, values: np.ndarray, rough: bool = False) -> np.ndarray:
+        """One jet for each row of `states`. `values` has a row for each, or one for all."""
+        stop_if_abandoned()
+        # One array carries everything, because each argument adds to the cost of a call.
+        rows = _LANES * max(-(-len(states) // _LANES), 1)
+        packed = np.zeros((rows, self.size + len(self.names) + 1))
+        packed[: len(states), : self.size] = states
+        packed[: len(states), self.size : -1] = values
+        packed[: len(states), -1] = -1 if rough else 1
+        blocks = [self._jets(packed[i : i + _LANES]) for i in range(0, rows, _LANES)]
+        jets = np.concatenate(list(map(np.asarray, blocks)))[: len(states)]
+        # A rough solve gives up early on a hopeless state, and so on every state of a fast flow.
+        too_fast = rough and np.isnan(jets[:, 0]).any(axis=1).all()
+        return self(states, values) if too_fast else jets
+
+    def compile(self, function: Callable[..., Array], *fixed: Hashable) -> Callable[..., Array]:
+        """`function(jet, *fixed, *arrays)` as a function of the arrays, where `jet` is `year_jet`.
+
+        Models that differ only in their parameters share a compilation.
+        """
+        options = tuple(kernel_options().items())
+        return functools.partial(_compiled(function, fixed, options, *self._form), self._leaves)
+
+    def __reduce__(self) -> tuple:
+        return YearMap, (self.model, self.names, self._longest)
+
+
+def _are_numbers(leaves: list[Array]) -> bool:
+    return all(leaf.shape == () and leaf.dtype == float for leaf in leaves)
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(
+    function: Callable[..., Array],
+    fixed: tuple,
+    options: tuple,
+    static: tuple,
+    structure: Any,
+    names: tuple[str, ...],
+    longest: float,
+) -> Callable[..., Array]:
+    @functools.partial(jax.jit, compiler_options=dict(options))
+    def kernel(leaves: Any, *arrays: Array) -> Array:
+        given = iter(leaves)
+        model = structure.unflatten([next(given) if part is None else part for part in static])
+        return function(functools.partial(year_jet, model, names, longest), *fixed, *arrays)
+
+    return kernel
+
+
+def _jets(jet: Callable[..., Jet], size: int, rows: Array) -> Array:
+    """Each row has a state, values, and 1 for a solve, -1 for a rough one or 0 for none."""
+
+    def fill(lane: Array, jets: Array) -> Array:
+        row = jax.lax.dynamic_index_in_dim(rows, lane, keepdims=False)
+        solved = jet(row[:size], row[size:-1], row[-1] < 0)
+        return jax.lax.dynamic_update_index_in_dim(jets, solved, lane, 0)
+
+    empty = jnp.zeros((len(rows), rows.shape[1], size))
+    return jax.lax.fori_loop(0, jnp.count_nonzero(rows[:, -1]), fill, empty)

@@ -1,0 +1,161 @@
+"""A flow together with its derivatives, for one orbit at a time.
+
+This is Dormand and Prince's adaptive method of order 8 on the variational equations, whose error it
+controls too. Its loop is small enough for XLA to compile as a single function, which makes it
+several times quicker than differentiating `AbstractFlow.step`, both to compile and to run.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from scipy.integrate import DOP853
+
+from jaxcycles.models._advance import own_step
+from jaxcycles.models._flow import AbstractFlow
+from jaxcycles.solvers._breaks import break_times, has_breaks, inside, jump, next_break, slack
+from jaxcycles.solvers._field import log_field, rates_of_change, without_zeros
+from jaxcycles.solvers._solver import LONGEST_STEP
+from jaxcycles.solvers._switches import smooth_between_breaks
+
+Jet = Float[Array, "1+directions variables"]
+"""Log densities, then their derivative in each of some directions."""
+
+Field = Callable[[Array, Array, Array], Array]
+
+_STAGES = DOP853.n_stages
+# The stages' shares in each later stage, then in the step and in the two error estimates.
+_SHARES = np.vstack([DOP853.A, DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES]])
+# Derivatives get a share of the error norm, or they would go unchecked at an equilibrium.
+_DERIVATIVE_WEIGHT = 0.01
+
+
+def is_plain_flow(model: Any) -> bool:
+    """Whether a year without noise is just a smooth differential equation and its breaks."""
+    return isinstance(model, AbstractFlow) and not own_step(model) and smooth_between_breaks(model)
+
+
+def solver_tolerance(model: Any) -> float:
+    """The error estimate of order 8 is so cautious that this is as accurate as `model.step`."""
+    own = model.tolerance if isinstance(model, AbstractFlow) else 0.0
+    return max(min(100 * own, 1e-6), 100 * float(jnp.finfo(jnp.result_type(float)).eps))
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Takes a jet on, and gives NaN if it fails. The jet of `values` moves the parameters.
+
+    A subclass may change the directions after each step, and keep a `tally` of what it did.
+    """
+
+    tolerance: ArrayLike
+    max_steps: ArrayLike
+    longest: ArrayLike = LONGEST_STEP
+
+    def weights(self, jet: Jet) -> Array:
+        """How much an error in each derivative counts."""
+        return 1 / (1 + jnp.abs(jet[1:]))
+
+    def moved(self, before: Array, jet: Jet, tally: Any) -> tuple[Jet, Any]:
+        """The jet to go on with, after a step or a jump from the state `before`."""
+        return jet, tally
+
+    def year(
+        self,
+        flow_at: Callable[[Array], AbstractFlow],
+        jet: Jet,
+        values: Jet,
+        tally: Any = None,
+        may_be_empty: bool = False,
+    ) -> tuple[Jet, Any]:
+        """The jet a year on, for the flow with these parameter values."""
+        flow = flow_at(values[0])
+        if not (has_breaks(flow) or may_be_empty):
+            return self.integrate(
+                lambda t, x, p: log_field(t, x, flow_at(p)), jet, values, tally, self.longest
+            )
+
+        def to_next_stop(carry: tuple, _: None) -> tuple[tuple, None]:
+            jet, first, tally = carry
+            upcoming = _push(lambda p: next_break(flow_at(p), first[0]), values)
+            reached = upcoming[0] <= 1 + slack()
+            last = jnp.where(reached, upcoming, np.eye(len(jet))[0])
+            with_ends = jnp.concatenate([values, first[:, None], last[:, None]], axis=1)
+            jet, tally = self._stretch(flow_at, jet, with_ends, tally)
+            if has_breaks(flow):
+                jumped = _push(lambda t, x, p: jump(flow_at(p), t, x), last, jet, values)
+                jet, tally = self.moved(jet[0], jnp.where(reached, jumped, jet), tally)
+            return (jet, last, tally), None
+
+        times, start = break_times(flow), (jet, jnp.zeros(len(jet)), tally)
+        jet, _, tally = jax.lax.scan(to_next_stop, start, length=times.size + 1)[0]
+        return jnp.where(jnp.isfinite(times).all(), jet, jnp.nan), tally
+
+    def _stretch(
+        self, flow_at: Callable[[Array], AbstractFlow], jet: Jet, values: Jet, tally: Any
+    ) -> tuple[Jet, Any]:
+        """From one break to the next, on a clock on which their times are the last two values."""
+
+        def chart(values: Array) -> tuple:
+            flow, (first, last) = flow_at(values[:-2]), values[-2:]
+
+            def rates(share: Array, densities: Array) -> Array:
+                t = inside(first + share * (last - first), first, last)
+                return (last - first) * jnp.stack(rates_of_change(flow, t, densities))
+
+            return without_zeros(rates, jet[0])
+
+        _, start, to_logs = chart(values[0])
+        start = jnp.concatenate([start[None], jnp.where(jet[0] == -jnp.inf, 0, jet[1:])])
+        longest = self.longest / jnp.maximum(values[0, -1] - values[0, -2], 1e-6)
+        end, tally = self.integrate(
+            lambda s, y, p: chart(p)[0](s, y), start, values, tally, longest
+        )
+        return _push(to_logs, end), tally
+
+    def integrate(
+        self, field: Field, jet: Jet, values: Jet, tally: Any, longest: ArrayLike
+    ) -> tuple[Jet, Any]:
+        """The jet at time 1, where d(state)/dt = field(t, state, values)."""
+        shares, offsets = jnp.asarray(_SHARES)[..., None, None], jnp.asarray(DOP853.C)
+
+        def attempt(carry: tuple) -> tuple:
+            t, h, jet, tally, count = carry
+            h = jnp.minimum(h, 1 - t)
+
+            def stage(i: Array, slopes: Array) -> Array:
+                reached = jet + h * (shares[i] * slopes).sum(axis=0)
+                slope = _push(lambda x, p: field(t + offsets[i] * h, x, p), reached, values)
+                return jax.lax.dynamic_update_index_in_dim(slopes, slope, i, 0)
+
+            slopes = jax.lax.fori_loop(0, _STAGES, stage, jnp.zeros((_STAGES, *jet.shape)))
+            change, fifth, third = (shares[_STAGES:] * slopes).sum(axis=1)
+            weights = _DERIVATIVE_WEIGHT * jnp.broadcast_to(self.weights(jet), jet[1:].shape)
+            weights = jnp.concatenate([jnp.ones_like(jet[:1]), weights])
+            fifth, third = (jnp.sum((weights * each) ** 2) for each in (fifth, third))
+            blend = jnp.sqrt(fifth + 0.01 * third + jnp.finfo(h.dtype).tiny)
+            error = jax.lax.stop_gradient(h * fifth / blend / self.tolerance)
+            factor = jnp.where(jnp.isnan(error), 0.2, jnp.clip(0.9 * error ** (-1 / 8), 0.2, 5.0))
+            on = (t + h, *self.moved(jet[0], jet + h * change, tally))
+            t, jet, tally = jax.tree.map(
+                lambda a, b: jnp.where(error < 1, a, b), on, (t, jet, tally)
+            )
+            return t, jnp.minimum(h * factor, longest), jet, tally, count + 1
+
+        def unfinished(carry: tuple) -> Array:
+            t, h, *_, count = carry
+            return (t < 1) & (h > 1e-14) & (count < self.max_steps)
+
+        first = jnp.where(jnp.isfinite(jet[0]).all(), longest / 2, 0)
+        t, _, jet, tally, _ = jax.lax.while_loop(unfinished, attempt, (0.0, first, jet, tally, 0))
+        return jnp.where(t < 1, jnp.nan, jet), tally
+
+
+def _push(function: Callable[..., Array], *jets: Array) -> Array:
+    """The jet of a function of some jets."""
+    value, linear = jax.linearize(function, *(jet[0] for jet in jets))
+    return jnp.concatenate([value[None], jax.vmap(linear)(*(jet[1:] for jet in jets))])

@@ -1,0 +1,177 @@
+"""`sweep`: a measure of a model at every point of a design."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, closing, nullcontext
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from tqdm import tqdm
+
+from jaxcycles._errors import InputError, NoKernel, check_count
+from jaxcycles.checks._entry import check_single
+from jaxcycles.dynamics._attractors._measure import AttractorEvaluator, Attractors
+from jaxcycles.dynamics._sensitivity._cycle_outputs import CycleOutputs
+from jaxcycles.models._base import AbstractModel, noisiest
+from jaxcycles.runs._simulation._simulate import require_key
+from jaxcycles.runs._sweeps._covariates import in_year, supplied
+from jaxcycles.runs._sweeps._designs import Design
+from jaxcycles.runs._sweeps._measures import AbstractEvaluator, Batch, FunctionEvaluator
+from jaxcycles.runs._sweeps._plan import DONE, Plan, Region, region_shape
+from jaxcycles.runs._sweeps._starts import warn_of_synchrony
+from jaxcycles.runs._sweeps._statistics import Statistics, StatisticsEvaluator
+from jaxcycles.runs._sweeps._workers import DaskWorkers, LocalWorkers
+from jaxcycles.runtime._keys import check_key
+from jaxcycles.storage._provenance import kernel_attributes, provenance, trace_program
+from jaxcycles.storage._resuming import Job
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_POINTS = 2**32
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {n:,.0f}/{total:,} points [{elapsed}<{remaining}]"
+
+
+def sweep(
+    model: AbstractModel,
+    design: Design,
+    measure: Attractors | Callable[..., Any],
+    *,
+    key: PRNGKeyArray | None = None,
+    replicates: int | None = None,
+    covariates: Mapping[str, Any] | None = None,
+    store: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    chunk: int | None = None,
+    progress: bool = True,
+) -> "xr.Dataset":
+    """Measure a model at every point of a design, on every core and device.
+
+    The result has the design's dimensions, then "replicate" if asked for, then the measure's own.
+    It does not depend on `chunk`, on `client`, on the number of devices, or on interruptions.
+    `attrs["kernel"]` is "generated" or "xla", and `attrs["kernel_reason"]` says why.
+
+    Args:
+        model: any model. Parameters that the design leaves out keep their values.
+        design: from `grid`, `points`, `latin_hypercube` or `sobol`.
+        measure: a built-in measure, or a JAX function of (model, key) that returns named arrays.
+        key: the source of all randomness. Each point gets its own key from it.
+        replicates: independent repeats of each point.
+        covariates: for each that the model reads, one number. `Statistics` takes a value a year.
+        store: a Zarr folder that takes each chunk as it finishes. If the sweep is stopped, the
+            same call does the rest. A large result is then returned unread.
+        overwrite: replace the sweep that `store` holds, where it would be continued or refused.
+        client: a `dask.distributed.Client` whose workers do the work.
+        chunk: the most points in a chunk. A store keeps the chunks that it began with.
+        progress: whether to show a bar on standard error.
+    """
+    check_single(model)
+    if not isinstance(design, Design):
+        raise InputError(f"design must come from grid() or points(), not {design!r}.")
+    if replicates is not None:
+        replicates = check_count("replicates", replicates, maximum=_MOST_POINTS)
+    if len(design) > _MOST_POINTS:
+        raise InputError(f"A sweep takes at most {_MOST_POINTS:,} points. Split the design.")
+    model, measure = supplied(model, measure, covariates)
+    seed = None if key is None else _seed(key)
+    evaluator = _evaluator(model, design, measure, seed, len(design) * (replicates or 1))
+    program = trace_program(model, measure, key is not None)
+    evaluator.code_digest = program.digest
+    plan = Plan(design, replicates, evaluator.outputs, evaluator.coordinates())
+    inputs = provenance(model, plan, measure, seed)
+    if chunk is not None:
+        check_count("chunk", chunk, maximum=None)
+    begun_here = False
+
+    def run(refusal: NoKernel | None) -> "xr.Dataset":
+        nonlocal begun_here
+        workers = (
+            LocalWorkers(evaluator, program.calls_lapack, generated=refusal is None)
+            if client is None
+            else DaskWorkers(evaluator, client, generated=refusal is None)
+        )
+        shape = plan.chunk_shape(chunk or workers.chunk_for(len(plan)))
+        attributes = inputs | kernel_attributes(refusal)
+        destination: AbstractContextManager[Any]
+        if store is None:
+            from jaxcycles.runs._sweeps._memory import MemoryResult
+
+            destination = nullcontext(MemoryResult(plan, attributes, shape))
+        else:
+            from jaxcycles.storage._store import open_store
+
+            compute = partial(_compute, workers)
+            job = Job(model, measure, plan, attributes, program, evaluator.revisions, compute)
+            destination = open_store(Path(store), job, shape, overwrite or begun_here)
+        with destination as result:
+            begun_here = result.is_empty
+            _fill(result, plan, workers, progress)
+            return result.dataset()
+
+    try:
+        return run(None)
+    except NoKernel as error:
+        refusal = error.with_traceback(None)
+    # From the beginning, so that one result never holds the values of two kernels.
+    return run(refusal)
+
+
+def _compute(workers: LocalWorkers | DaskWorkers, batch: Batch) -> dict[str, np.ndarray]:
+    ((_, values),) = workers.run([((), batch)], lambda points: None)
+    return values
+
+
+def _fill(result: Any, plan: Plan, workers: LocalWorkers | DaskWorkers, progress: bool) -> None:
+    with tqdm(total=len(plan), desc="Sweep", bar_format=_BAR, disable=not progress) as bar:
+
+        def report(points: float) -> None:
+            with bar.get_lock():
+                bar.update(min(points, len(plan) - bar.n))
+
+        def unfinished() -> Iterator[tuple[Region, Batch]]:
+            for region in plan.regions(result.chunk_shape):
+                if result.is_done(region):
+                    report(math.prod(region_shape(region)))
+                else:
+                    yield region, plan.batch(region)
+
+        with closing(workers.run(unfinished(), report)) as finished:
+            for region, values in finished:
+                shape = region_shape(region)
+                for name, array in values.items():
+                    result.write(name, region, array.reshape(shape + array.shape[1:]))
+                result.write(DONE, region, np.ones(shape, bool))
+        report(len(plan))
+
+
+def _seed(key: Any) -> np.ndarray:
+    key = check_key(key)
+    data = jax.random.key_data(key)
+    return np.asarray(data if data.shape == (2,) else jax.random.bits(key, (2,), "uint32"))
+
+
+def _evaluator(
+    model: AbstractModel, design: Design, measure: Any, seed: np.ndarray | None, points: int
+) -> AbstractEvaluator:
+    model, measure = jax.tree.map(
+        lambda x: np.asarray(x) if isinstance(x, jax.Array) and eqx.is_inexact_array(x) else x,
+        (model, measure),
+    )
+    if isinstance(measure, Attractors):
+        return AttractorEvaluator(measure, model, design, seed, points)
+    model.replace(**design.values)
+    if seed is None:
+        require_key(noisiest(model, design.values), None)
+    in_stretches = type(measure).__call__ is Statistics.__call__
+    evaluator = StatisticsEvaluator if in_stretches else FunctionEvaluator
+    checked = evaluator(measure, model, seed, points)
+    if isinstance(measure, Statistics | CycleOutputs) and measure.start is None:
+        warn_of_synchrony(in_year(model, measure._series, 0), design.values)
+    return checked

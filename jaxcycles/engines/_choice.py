@@ -1,0 +1,77 @@
+"""Which engine scores a problem: the one asked for, or the first that can."""
+
+import importlib
+import itertools
+from typing import Any
+
+from jaxcycles._errors import InputError, unknown_name
+from jaxcycles.engines._base import AbstractLikelihood
+from jaxcycles.engines._problem._build import build
+from jaxcycles.engines._problem._censuses import Panels
+from jaxcycles.engines._problem._options import Options
+from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.models._base import AbstractModel
+
+ENGINES = {
+    "one-step": ("_one_step._engine", "OneStep"),
+    "trajectory": ("_trajectory._engine", "Trajectory"),
+    "kalman": ("_kalman", "Kalman"),
+    "laplace": ("_laplace._engine", "Laplace"),
+    "sigma-points": ("_sigma_points", "SigmaPoints"),
+    "particle": ("_particles._engine", "ParticleFilter"),
+    "synthetic": ("_synthetic._engine", "Synthetic"),
+}
+"""In the order of preference. Each is imported when it is first tried. Those from "particle" on
+have Monte Carlo error, so they must be asked for."""
+
+SIMULATE_IT = 'Use likelihood="particle" or "synthetic", which only simulate it, and need a key.'
+
+Likelihood = str | AbstractLikelihood | None
+
+
+def set_up(
+    model: AbstractModel, data: Panels, likelihood: Likelihood, **keywords: Any
+) -> tuple[AbstractLikelihood, Problem]:
+    """The engine and its problem, for the keywords of `Options`."""
+    asked = None if likelihood is None else engine_for(likelihood, keywords.get("until"))
+    problem = build(model, data, Options(**keywords, simulated=asked.simulated if asked else None))
+    if asked is not None and not asked.lacks(problem):
+        return asked, asked.prepare(problem)
+    if asked is not None and asked.simulated:
+        problem = build(model, data, Options(**keywords))
+    lacking = {}
+    for name in itertools.takewhile(lambda name: name != "particle", ENGINES):
+        engine = engine_for(name, keywords.get("until"))
+        if not (lacks := engine.lacks(problem)) and asked is None:
+            return engine, engine.prepare(problem)
+        lacking[name] = lacks
+    raise _refusal(problem, asked, lacking)
+
+
+def engine_for(likelihood: Any, until: str | None = None) -> AbstractLikelihood:
+    """An engine, from itself or from its name."""
+    if isinstance(likelihood, AbstractLikelihood):
+        return likelihood
+    if isinstance(likelihood, type) and issubclass(likelihood, AbstractLikelihood):
+        raise InputError(f"Pass a likelihood, not its class: write {likelihood.__name__}().")
+    if not isinstance(likelihood, str) or likelihood not in ENGINES:
+        raise unknown_name("likelihood", str(likelihood), ENGINES)
+    module, name = ENGINES[likelihood]
+    kind = getattr(importlib.import_module(f"jaxcycles.engines.{module}"), name)
+    return kind(until) if likelihood == "one-step" else kind()
+
+
+def _refusal(problem: Problem, asked: AbstractLikelihood | None, lacking: dict) -> InputError:
+    process = problem.process
+    nearest = "one-step" if problem.exact else "laplace" if process.noise == "normal" else None
+    lacks = asked.lacks(problem) if asked else lacking.get(nearest)
+    if able := [name for name, lack in lacking.items() if not lack]:
+        cure = f'Leave likelihood out, for "{able[0]}".'
+    elif problem.exact:
+        cure = 'Give it an observation, such as observation="lognormal".'
+    elif process.noise == "none" and not problem.parameters.having("shock").any():
+        cure = 'Give it noise, and likelihood="particle".'
+    else:
+        cure = SIMULATE_IT
+    lacks = lacks or "has no formula for the chance of its next state"
+    return InputError(f"{process.name} {lacks}. {cure}")

@@ -1,0 +1,258 @@
+"""The exact likelihood of a log-linear map seen with lognormal error (Dennis et al. 2006)."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxcycles._errors import InputError
+from jaxcycles.engines._base import Account, Generator, Solution
+from jaxcycles.engines._filter import AbstractFilter, Filtered
+from jaxcycles.engines._gradient import descend
+from jaxcycles.engines._problem._censuses import Censuses
+from jaxcycles.engines._problem._gradients import value_and_grad
+from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
+from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.observations import Lognormal
+from jaxcycles.runtime._compiled import bound
+
+# Large enough to say nothing about a log density, and small enough to cancel accurately.
+_DIFFUSE_VARIANCE = 1e7
+# A rise in the later censuses' deviance that the first few seldom cause in a stationary series.
+_PULL = 3.0
+
+
+class Kalman(AbstractFilter):
+    """The state holds each site's latest log densities.
+
+    Unless a first state is given, it starts from the stationary distribution. For a map that has
+    none the start is unknown, and the likelihood is conditional on each site's first observations.
+    """
+
+    def lacks(self, problem: Problem) -> str | None:
+        process, seen = problem.process, problem.observations[0]
+        if not (process.order and process.noise == "normal") or PEAK_ABOVE in problem.parameters:
+            return "is not one map of one population, with normal noise"
+        if (
+            type(seen) is not Lognormal
+            or seen.detection_limit
+            or problem.places < len(problem.place)
+        ):
+            return "is not seen once at each site, with lognormal error and no detection limit"
+        parameters, logs = problem.parameters, problem.survey.rough_logs()
+        rng, centre = np.random.default_rng(0), parameters.to_free(parameters.inside(problem.given))
+        others = parameters.from_free(centre + rng.normal(0, 0.3, (3, len(centre))))
+        probes = rng.uniform(min(logs.min(), 0) - 9, max(logs.max(), 0) + 9, (200, process.order))
+        if not _is_linear(problem, np.where(problem.estimated, others, problem.given), probes):
+            return "is not linear in log density, as Gompertz and AR2 are"
+        return None
+
+    def prepare(self, problem: Problem) -> Problem:
+        named = dict(
+            zip(
+                problem.parameters.names, np.where(problem.estimated, 1, problem.given), strict=True
+            )
+        )
+        if named.get("sigma") == 0 and named.get("sigma_obs") == 0:
+            raise InputError(
+                "sigma and sigma_obs cannot both be held at 0: no data would be possible."
+            )
+        alike = not (problem.process.by_site or problem.process.inputs)
+        if alike and np.isnan(problem.first.mean).all():
+            return problem.replace(first_kind="stationary")
+        return problem
+
+    def log_likelihood(
+        self, problem: Problem, values: Values, data: Censuses, key: PRNGKeyArray | None = None
+    ) -> tuple[Array, Filtered]:
+        process, places = problem.process, np.arange(problem.places)
+        usual = jnp.broadcast_to(process.centres, (1, *problem.legs.covariates.shape[2:]))
+        drivers = jnp.concatenate([usual, problem.legs.covariates[:, 0]])
+        by_place = jax.vmap(lambda place, own: _coefficients(problem, values, place, own))
+        intercept, slopes, sd = jax.vmap(by_place, (None, 0))(places, drivers)
+        linked = jnp.ones(sd.shape, bool)
+        if problem.first_kind == "normal":
+            linked = problem.first.linked
+            intercept = jnp.where(linked, intercept, problem.first_means(values)[..., 0])
+            slopes, sd = slopes * linked[..., None], jnp.where(linked, sd, problem.first.sd[0])
+        logs = (jnp.log(data.value) - data.log_effort - problem.log_scales(values))[..., 0]
+        given = (
+            intercept,
+            slopes,
+            sd,
+            linked * values.get(SIGMA_YEAR, 0.0),
+            logs,
+            data.weight[..., 0] > 0,
+        )
+        # Sites that share nothing are filtered apart, which takes time linear in their number.
+        together = problem.places if SIGMA_YEAR in values else 1
+        given = jax.tree.map(lambda x: x.reshape(len(x), -1, together, *x.shape[2:]), given)
+        error = problem.observations_at(values)[0].sigma_obs  # type: ignore[attr-defined]
+        filtered = jax.vmap(lambda *own: _filter(problem.first_kind, error, *own), 1, 1)(*given)
+        total = filtered.terms.sum()
+        return total if problem.of_logs else total - (
+            data.weight * jnp.log(data.value)
+        ).sum(), filtered
+
+    def guesses(self, problem: Problem, starts: int) -> np.ndarray:
+        """Maps with the data's mean and several kinds of dynamics, with little and much error.
+
+        This likelihood often has one peak for mostly process noise, and one for mostly error.
+        """
+        from scipy.optimize import least_squares
+
+        parameters, order, logs = (
+            problem.parameters,
+            problem.process.order,
+            problem.survey.rough_logs(),
+        )
+        targets = [[0.8], [0.0], [-0.7]]
+        if order > 1:
+            targets += [[1.6 * np.cos(2 * np.pi / period), -0.64] for period in (3, 5, 10)]
+        own, typical = (
+            parameters.to_free(parameters.inside(problem.given)),
+            bound(_typical, problem),
+        )
+
+        def values(free: np.ndarray) -> np.ndarray:
+            return np.where(problem.estimated, parameters.from_free(free), problem.given)
+
+        def mismatch(free: np.ndarray, target: np.ndarray) -> np.ndarray:
+            intercept, slopes = map(np.asarray, typical(values(free)))
+            drift = intercept + (slopes.sum() - 1) * logs.mean()
+            return np.nan_to_num([drift, *(slopes - target), *(1e-3 * (free - own))], nan=1e6)
+
+        padded = [np.pad(target, (0, order - len(target))) for target in targets]
+        matched = [least_squares(mismatch, own, args=(x,), max_nfev=30).x for x in padded]
+        noisy, error = problem.is_noise & problem.estimated, parameters.having("error")
+        levels = [logs.std() * np.where(error, *both) for both in [(0.2, 0.6), (0.7, 0.2)]]
+        return np.array(
+            [np.where(noisy, x, values(free)) for free in [own, *matched] for x in levels]
+        )
+
+    def search(self, problem: Problem, starts: int, rng: Generator) -> tuple[Problem, Solution]:
+        if problem.first_kind == "stationary":
+            evaluate = self.evaluator(problem)
+            if not any(np.isfinite(evaluate(x)[0]) for x in self.guesses(problem, starts)):
+                problem = problem.replace(first_kind="diffuse")
+        return super().search(problem, starts, rng)
+
+    def scored(self, problem: Problem) -> np.ndarray:
+        earlier = problem.survey.table.groupby("site").cumcount().to_numpy()
+        return earlier >= problem.process.order * (problem.first_kind == "diffuse")
+
+    def account(self, problem: Problem, found: Solution, covariance: np.ndarray) -> Account:
+        notes, slopes = [], np.asarray(bound(_typical, problem)(found.values)[1])
+        if problem.first_kind == "diffuse":
+            notes.append(
+                "The map has no stationary state, so the likelihood is conditional on the first "
+                f"{problem.process.order} of each site's observations. Its AIC cannot be compared "
+                "with that of a map that has one."
+            )
+        elif (
+            problem.first_kind == "stationary"
+            and np.abs(np.roots([1, *-slopes])).max(initial=0) > 0.999
+        ):
+            notes.append(
+                "The best fit is at the edge of stationarity, where a trend or a cycle never "
+                "fades, and standard errors mean little."
+            )
+        if problem.first_kind == "stationary" and self._pull_of_start(problem, found) > _PULL:
+            notes.append(
+                "The series is taken to start in its stationary state, but its first years pull "
+                "the estimates away from those of the rest. If it began far from equilibrium, "
+                'give first_state, such as "LogNormal(0, 3)".'
+            )
+        states = self.smoothed(problem, found)
+        return self.summarise(problem, found, "Kalman likelihood", *notes, states=states)
+
+    def _pull_of_start(self, problem: Problem, found: Solution) -> float:
+        """How much better the later censuses are fitted without the first (Cook's displacement)."""
+        data, early = problem.censuses, problem.process.order + 2
+        if len(data.weight) < 5 * early:
+            return 0.0
+        weight = np.array(data.weight)
+        weight[:early] = 0
+        evaluate = self.evaluator(problem, data._replace(weight=weight))
+        least = descend(problem, evaluate, found.values, problem.smooth, problem.search.steps)[0]
+        return -2 * evaluate(found.values)[0] - least
+
+
+def _coefficients(problem: Problem, values: Values, place: Any, covariates: Any) -> tuple:
+    """The intercept, slopes and SD of next year's log density on the latest ones, newest first."""
+
+    def following(logs: Array) -> tuple[Array, Array]:
+        mean, root = problem.process.growth(values, jnp.exp(logs), None, place, covariates)
+        return logs[0] + mean[0], root[0, 0]
+
+    (intercept, sd), slopes = value_and_grad(following, has_aux=True)(
+        jnp.zeros(problem.process.order)
+    )
+    return intercept, slopes, sd
+
+
+def _typical(problem: Problem, vector: Array) -> tuple[Array, Array]:
+    return _coefficients(problem, problem.parameters.named(vector), None, None)[:2]
+
+
+@eqx.filter_jit
+def _is_linear(problem: Problem, vectors: Any, logs: Any) -> Array:
+    def holds(vector: Array) -> Array:
+        values = problem.parameters.named(vector)
+        intercept, slopes, sd = _coefficients(problem, values, None, None)
+        growth, root = jax.vmap(lambda x: problem.process.growth(values, x, None, None, None))(
+            jnp.exp(logs)
+        )
+        error = jnp.abs(logs[:, 0] + growth[:, 0] - intercept - logs @ slopes) + jnp.abs(
+            root[:, 0, 0] - sd
+        )
+        return jnp.all(error <= jnp.finfo(logs.dtype).eps ** 0.55 * (1 + jnp.abs(growth).max()))
+
+    return jax.vmap(holds)(vectors).all()
+
+
+def _filter(first: str, error: Any, *given: Array) -> Filtered:
+    """One group of sites. Each of `given` runs over the censuses, and then over those sites."""
+    intercept, slopes, sd, shared, logs, seen = given
+    sites, order = slopes.shape[1:]
+    newest = np.outer(*[np.eye(order)[0]] * 2)
+
+    def dynamics(slopes: Array, sd: Array, shared: Array) -> tuple[Array, Array]:
+        companions = jnp.eye(order, k=-1) + np.eye(order)[0][:, None] * slopes[:, None]
+        blocks = np.eye(sites)[:, None, :, None] * companions[:, :, None]
+        return blocks.reshape(sites * order, -1), jnp.diag(sd**2) + jnp.outer(shared, shared)
+
+    level, cov, counted = jnp.zeros(()), jnp.zeros((sites * order, sites * order)), seen
+    if first == "diffuse":
+        level, cov = (logs * seen).sum() / seen.sum(), _DIFFUSE_VARIANCE * jnp.eye(sites * order)
+        counted = seen & (jnp.cumsum(seen, axis=0) > order)
+    elif first == "stationary":
+        transition, shocks = dynamics(slopes[0], sd[0], shared[0])
+        lyapunov = jnp.eye(order**2) - jnp.kron(*[transition[:order, :order]] * 2)
+        # The solution is positive definite exactly when the map is stationary.
+        root = jnp.linalg.cholesky(jnp.linalg.solve(lyapunov, newest.ravel()).reshape(order, order))
+        level, cov = intercept[0, 0] / (1 - slopes[0, 0].sum()), jnp.kron(shocks, root @ root.T)
+
+    def one_year(carry: tuple, given: tuple) -> tuple[tuple, Filtered]:
+        intercept, slopes, sd, shared, observed, seen, counted = given
+        transition, shocks = dynamics(slopes, sd, shared)
+        link = carry[1] @ transition.T
+        mean = transition @ carry[0] + jnp.kron(intercept, newest[0])
+        cov = transition @ link + jnp.kron(shocks, newest)
+        # A gap becomes an observation of nothing, with an innovation of 0 and a variance of 1.
+        with_state = jnp.where(seen[:, None], cov[::order], 0.0)
+        among = jnp.where(seen[None], with_state[:, ::order], 0.0)
+        root = jnp.linalg.cholesky(among + jnp.diag(jnp.where(seen, error**2, 1.0)))
+        innovation = jnp.where(seen, observed - mean[::order], 0.0)
+        solved = solve_triangular(root, jnp.column_stack([innovation, with_state]), lower=True)
+        standard, gain = solved[:, 0], solved[:, 1:]
+        terms = -(standard**2 + math.log(2 * math.pi)) / 2 - jnp.log(jnp.diagonal(root))
+        updated = mean + standard @ gain, cov - gain.T @ gain
+        return updated, Filtered(jnp.where(counted, terms, 0.0).sum(), mean, cov, *updated, link)
+
+    return jax.lax.scan(one_year, (jnp.full(sites * order, level), cov), (*given, counted))[1]

@@ -1,0 +1,235 @@
+"""`ParticleFilter`: the likelihood of any model with noise, from runs that follow the data."""
+
+import dataclasses
+import warnings
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
+from scipy.special import logsumexp
+
+from jaxcycles._errors import check_count
+from jaxcycles.checks._trial import threads_for
+from jaxcycles.engines._base import Account, Generator, Solution
+from jaxcycles.engines._hidden import band_table
+from jaxcycles.engines._particles import _health
+from jaxcycles.engines._particles._filter import Pass, run_filter, tracked
+from jaxcycles.engines._particles._iterated import PASSES, iterated_filter
+from jaxcycles.engines._particles._smoothing import smoothed
+from jaxcycles.engines._problem._parameters import Values
+from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.engines._problem._running import State
+from jaxcycles.engines._simulated._base import (
+    REPLICATES,
+    AbstractSimulated,
+    average,
+    seeds,
+    spread_of,
+    stream,
+)
+from jaxcycles.runtime._memory import check_memory
+from jaxcycles.runtime._threads import side_by_side
+
+_SCREENED_PER_START, _RANKING_RUNS = 6, 4
+_FORECAST_DRAWS = 100
+# Parameters whose likelihood is this far below the best, for each one estimated, are no draw.
+_IMPLAUSIBLE = 4.0
+
+
+class ParticleFilter(AbstractSimulated):
+    """The likelihood of any model with noise that can be simulated, for `likelihood=`.
+
+    With it, `fit` is iterated filtering, and `infer` is particle MCMC. Both need a key.
+
+    Args:
+        particles: how many runs follow the data. The default is 2,000, which `fit` and `infer`
+            raise to at most 32,000 if the log-likelihood is too noisy.
+        burn_in: for a flow with no `first_state`, or a model whose state is not densities: the
+            years from its start to the first census.
+        passes: how often iterated filtering goes through the data, from each start.
+    """
+
+    particles: int | None = eqx.field(default=None, static=True)
+    burn_in: int = eqx.field(default=10, static=True, kw_only=True)  # type: ignore[misc]
+    passes: int = eqx.field(default=PASSES, static=True, kw_only=True)
+
+    simulated: ClassVar[str] = "lognormal"
+    usual_runs: ClassVar[int] = 2000
+
+    def __check_init__(self) -> None:
+        if self.particles is not None:
+            check_count("particles", self.particles, minimum=2)
+        check_count("burn_in", self.burn_in, maximum=100_000)
+        check_count("passes", self.passes, maximum=100_000)
+
+    @property
+    def asked_runs(self) -> int | None:
+        return self.particles
+
+    def with_runs(self, count: int) -> Self:
+        return dataclasses.replace(self, particles=count)
+
+    def lacks(self, problem: Problem) -> str | None:
+        if problem.exact:
+            return "is seen exactly, and no particle would ever match a record"
+        return (
+            super().lacks(problem)
+            if problem.noisy
+            else "has no noise, so there is nothing to filter"
+        )
+
+    def prepare(self, problem: Problem) -> Problem:
+        cells = (len(problem.survey.times) + self.burn_in) * problem.places
+        check_memory(
+            f"A filter of {self.runs:,} particles",
+            (REPLICATES + 2) * self.runs * cells * (4 + 8 * len(tracked(problem))),
+            "Use fewer particles.",
+        )
+        return super().prepare(problem)
+
+    def estimate(self, problem: Problem, values: Values, key: PRNGKeyArray) -> tuple[Array, Pass]:
+        found = run_filter(problem, lambda _: values, jnp.zeros((0, self.runs)), key, self.burn_in)
+        return found[1].terms.sum(), found[1]
+
+    def log_likelihood(
+        self, problem: Problem, values: Values, data: Any, key: PRNGKeyArray | None = None
+    ) -> tuple[Array, Pass]:
+        total, found = super().log_likelihood(problem, values, data, key)
+        if not isinstance(total, jax.core.Tracer):
+            fault = _health.doubt(problem, np.asarray(found.ess), 0.0, self.runs)
+            if fault:
+                fault = fault if np.isfinite(total) else self.impossible(problem, found)
+                warnings.warn(fault, stacklevel=4)
+        return total, found
+
+    def impossible(self, problem: Problem, aside: Pass) -> str:
+        terms = np.asarray(aside.terms)
+        if np.isfinite(terms).all():
+            return "Nearly every run dies out or fails. Give the model values that suit the data."
+        return _health.impossible(problem, terms)
+
+    def explore(
+        self, problem: Problem, starts: int, rng: Generator
+    ) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        tried = self.guesses(problem, starts * _SCREENED_PER_START)
+        scores = self.scores(problem, tried, rng)
+        # The model's own values are always a start, unless they are impossible.
+        order = np.argsort(-np.append(np.inf if scores[0] > -np.inf else scores[0], scores[1:]))
+        climb = iterated_filter(problem, self.runs, self.burn_in, self.passes)
+        threads = threads_for(problem.process.template)
+        ends = side_by_side(climb, tried[order[:starts]], rng.spawn(starts), threads=threads)
+        totals = self.scores(problem, np.repeat([x.values for x in ends], _RANKING_RUNS, 0), rng)
+        totals = logsumexp(totals.reshape(starts, -1), axis=1)
+        if not np.isfinite(totals.max()):
+            raise self.refusal(problem, problem.parameters.named(tried[order[0]]), rng)
+        best, close = ends[totals.argmax()], int((totals > totals.max() - 2).sum())
+        note = f"Of {starts} starts, {close} ended within 2 of the best log-likelihood."
+        note += " A higher maximum may have been missed: use more starts." * (close == 1)
+        return best.values, np.diag(best.errors), [note] * (starts > 1)
+
+    def review(self, problem: Problem, estimates: list[tuple]) -> list[str]:
+        spread = spread_of([total for total, _ in estimates])
+        ess = np.median([found.ess for _, found in estimates], axis=0)
+        least, time = _health.least_ess(problem, ess)
+        note = (
+            f"With {self.runs:,} particles, one filter's log-likelihood has an SD of {spread:.2g}. "
+            f"The least effective sample size (ESS) is {least:.0f}, in {time}."
+        )
+        return [note, *filter(None, [_health.doubt(problem, ess, spread, self.runs)])]
+
+    def account(self, problem: Problem, found: Solution, covariance: np.ndarray) -> Account:
+        learnt, estimates = problem.search.own, self._afresh(problem, found)
+        passes = [each for _, each in estimates]
+        terms, error = _averaged(passes)
+        if not np.isfinite(terms).all():
+            raise self.refusal(problem, problem.parameters.named(found.values), stream(problem))
+        ess, seen = np.median([x.ess for x in passes], axis=0), np.unique(problem.survey.cells[0])
+        table = {"log_likelihood": terms[seen], "ess": ess.min(axis=0)[seen]}
+        return self.summarise(
+            problem,
+            found,
+            "iterated filtering" if problem.smooth.any() else "particle filter",
+            f"The log-likelihood is from the mean of {REPLICATES} new filters.",
+            *learnt.engine.review(problem, estimates),
+            *learnt.notes,
+            log_likelihood=float(terms.sum()),
+            log_likelihood_error=error,
+            terms=pd.DataFrame({"time": problem.survey.time_of(seen)} | table),
+            states=band_table(
+                problem, problem.survey.time_of(), tracked(problem), *smoothed(passes)
+            ),
+        )
+
+    def predict(
+        self, problem: Problem, found: Solution, at: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        passes = [each for _, each in self._afresh(problem, found)]
+        columns = [tracked(problem).index(name) for name in problem.process.observed]
+        logs = np.ma.masked_invalid(passes[0].logs[:, at][..., columns]).mean(axis=2)
+        logs = logs.filled(-np.inf).swapaxes(0, 1).reshape(len(at), problem.places, -1)
+        values, log_effort = problem.parameters.named(found.values), problem.censuses.log_effort
+        return _averaged(passes)[0][at], np.asarray(problem.expected(values, logs, log_effort[at]))
+
+    def states_at(
+        self, problem: Problem, found: Solution, values: np.ndarray, at: int, rng: Generator
+    ) -> tuple[np.ndarray, State, list[str]]:
+        engine = problem.search.own.engine if self.particles is None else self
+        vectors = np.concatenate([[found.values], np.unique(values[:_FORECAST_DRAWS], axis=0)])
+        until = problem.replace(censuses=jax.tree.map(lambda x: x[: at + 1], problem.censuses))
+        named = [*map(problem.parameters.named, vectors)]
+        rows, states, notes = engine.last_states(until, named, len(values), rng, screen=True)
+        return vectors[rows], states, notes
+
+    def last_states(
+        self, problem: Problem, values: list[Values], runs: int, rng: Generator, screen: bool
+    ) -> tuple[np.ndarray, State, list[str]]:
+        """For so many runs: which of the values each has, its last state, and any notes.
+
+        With `screen`, values that explain the data far worse than the best are passed over.
+        """
+        estimate, count = self.estimator(problem), 4 * -(-runs // len(values))
+
+        def one(values: Values, rng: Generator) -> tuple[float, np.ndarray, State]:
+            total, found = estimate(values, seeds(rng, 1)[0])
+            local, regional = jax.device_get(found.last)
+            units = np.arange(len(found.terms))
+            rows = rng.integers(self.runs, size=(count, len(units)))
+            local = jax.tree.map(
+                lambda x: x[units, rows].reshape(count, problem.places, *x.shape[3:]), local
+            )
+            regional = np.zeros((count, 2)) if regional is None else regional[0, rows[:, 0]]
+            return float(total), np.asarray(found.ess), State(local, regional)
+
+        threads = threads_for(problem.process.template)
+        each = side_by_side(one, values, rng.spawn(len(values)), threads=threads)
+        totals, ess, states = jax.tree.map(lambda *rows: np.array(rows), *each)
+        if not np.isfinite(totals.max()):
+            raise self.refusal(problem, values[0], rng)
+        floor = totals.max() - _IMPLAUSIBLE - problem.smooth.sum() if screen else -np.inf
+        kept = np.flatnonzero(totals > floor)
+        turn, rows = np.divmod(np.arange(runs), len(kept))
+        notes = []
+        if (ess := np.median(ess[kept], axis=0))[:, -1].min() < _health.COLLAPSED:
+            notes.append(
+                f"The filter collapses at the last census, to {ess[:, -1].min():.1f} effective "
+                "particles, so the forecast may start from the wrong densities."
+            )
+        return kept[rows], jax.tree.map(lambda x: x[kept[rows], turn % count], states), notes
+
+    def _afresh(self, problem: Problem, found: Solution) -> list[tuple]:
+        """Filters that had no part in choosing these values."""
+        values, rng = problem.parameters.named(found.values), stream(problem, found.values)
+        return problem.search.own.engine.estimates(problem, values, rng)
+
+
+def _averaged(passes: list[Pass]) -> tuple[np.ndarray, float]:
+    """Each census's term of the log of the mean likelihood, and the standard error of their sum."""
+    so_far = np.cumsum([each.terms for each in passes], axis=-1)
+    errors = [average(unit)[1] for unit in so_far[..., -1].T]
+    means = (logsumexp(so_far, axis=0) - np.log(len(passes))).sum(axis=0)
+    with np.errstate(invalid="ignore"):
+        return np.diff(means, prepend=0.0), float(np.linalg.norm(errors))

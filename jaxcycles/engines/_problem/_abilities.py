@@ -1,0 +1,142 @@
+"""What a model can do, asked once and kept in a `Process`."""
+
+import copy
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcycles._errors import InputError
+from jaxcycles.checks._entry import check_model
+from jaxcycles.engines._problem._options import Options
+from jaxcycles.engines._problem._parameters import listed
+from jaxcycles.engines._problem._process import Process
+from jaxcycles.engines._problem._transition import Noise, kind_of_noise
+from jaxcycles.models._advance import (
+    covariate_names,
+    has_within_year,
+    noise_levels,
+    own_step,
+    start_variables,
+    with_covariates,
+)
+from jaxcycles.models._base import AbstractDensityModel, AbstractModel, declarations
+from jaxcycles.models._map import AbstractLaggedModel
+from jaxcycles.models._phases import PhaseDependent
+from jaxcycles.models._sites import MultiSite
+from jaxcycles.runs._simulation._run import record_names
+
+# Far below any sampling error, and four times as fast as the tolerance for simulation.
+_TOLERANCE = 1e-7
+
+
+def local_model(model: AbstractModel) -> Any:
+    """The model at one site. A batch of models is refused."""
+    check_model(model)
+    if batched := [name for name, value in model.parameters.items() if np.ndim(value)]:
+        raise InputError(f"Pass one model, not a batch: {batched[0]} is an array.")
+    return model.local if isinstance(model, MultiSite) else model
+
+
+def quantities(model: AbstractModel) -> tuple[str, ...]:
+    """What a panel may observe. One panel alone observes the first."""
+    if isinstance(model, AbstractLaggedModel):
+        return ("density",)
+    species = start_variables(model) if isinstance(model, AbstractDensityModel) else ()
+    records = record_names(_with_any_covariates(model))
+    first = species if has_within_year(model) or set(records) <= set(species) else records
+    return tuple(dict.fromkeys([*first, *species, *records]))
+
+
+def quiet_levels(model: AbstractModel, options: Options) -> dict[str, Any]:
+    """The noise levels that are held without being fixed, at their values.
+
+    A map's noise is estimated even if it starts from 0. A differential equation's is an option
+    that is off by default, and `free` or a prior must ask for it.
+    """
+    if not has_within_year(model):
+        return {}
+    asked = {*listed(options.free), *options.priors, *listed(options.fixed)}
+    defaults = {field.name: field.default for field in dataclasses.fields(model)}
+    values = {name: model.parameters[name] for name in noise_levels(model) if name not in asked}
+    return {name: x for name, x in values.items() if x == 0 or defaults.get(name) == 0}
+
+
+def describe_process(model: Any, options: Options, observed: tuple[str, ...]) -> Process:
+    """The process of a model, as yet without the covariates and legs of its data."""
+    lagged = isinstance(model, AbstractLaggedModel)
+    by_growth = lagged and not own_step(model)
+    order = (model.order if by_growth else len(model.variables)) if lagged else 0
+    noise, full = _noise(model, options, by_growth, order)
+    return Process(
+        template=template_of(model, by_growth),
+        centres=np.zeros(0),
+        sources=tuple(_sources(model, listed(options.shared)).items()),
+        by_site=(),
+        effects=(),
+        inputs=covariate_names(model),
+        observed=observed,
+        order=order,
+        by_growth=by_growth,
+        within_year=has_within_year(model),
+        parts=0,
+        noise=noise,
+        full_noise=full,
+    )
+
+
+def template_of(model: Any, by_growth: bool) -> Any:
+    """The model as a process runs it."""
+    if isinstance(model, PhaseDependent) and by_growth:
+        # The threshold moves among the parameters, where it can vary without a new compilation.
+        return PhaseDependent(model.maps)
+    if has_within_year(model) and getattr(model, "tolerance", None) == 1e-10:
+        model = copy.copy(model)
+        # `dataclasses.replace` would call an `__init__` that a user may have rewritten.
+        object.__setattr__(model, "tolerance", _TOLERANCE)
+    return model
+
+
+def _noise(model: Any, options: Options, by_growth: bool, order: int) -> tuple[Noise, bool]:
+    """The kind of noise with the values that are held, and whether it reaches every species."""
+    levels, values = noise_levels(model), model.parameters
+    held = {name: values[name] for name in listed(options.fixed) if name in levels}
+    if isinstance(options.fixed, Mapping):
+        held = {name: options.fixed[name] for name in held}
+    held |= quiet_levels(model, options)
+    off = {name for name, value in held.items() if np.all(np.asarray(value) == 0)}
+    if by_growth:
+        return ("none", False) if off == set(levels) else ("normal", True)
+    probe = model.replace(**{n: 0.0 if n in off else values[n] or 0.3 for n in levels})
+    if levels and off == set(levels) and not probe.stochastic:
+        return "none", False
+    if has_within_year(model) or not isinstance(model, AbstractDensityModel):
+        return ("other" if probe.stochastic else "none"), False
+    noise, rank = kind_of_noise(_with_any_covariates(probe), lags=order > 0)
+    if noise == "normal" and not rank:
+        # Its noise is scaled by a parameter that starts from 0, and is known by no name.
+        nudged = probe.replace(**{name: x or 0.05 for name, x in probe.parameters.items()})
+        noise, rank = kind_of_noise(_with_any_covariates(nudged), lags=order > 0)
+    return noise, rank >= (1 if order else len(model.variables))
+
+
+def _with_any_covariates(model: AbstractModel) -> AbstractModel:
+    names = covariate_names(model)
+    return with_covariates(model, dict.fromkeys(names, np.float64(0.5))) if names else model
+
+
+def _sources(model: AbstractModel, shared: list[str]) -> dict[str, str]:
+    sources = {name: name for name in model.parameters}
+    for name in shared:
+        if not isinstance(model, PhaseDependent):
+            raise InputError("shared names parameters that phases have in common: it needs phases.")
+        parts = {
+            g: declarations(part)[name] for g, part in model.maps.items() if name in part.parameters
+        }
+        if len(parts) < 2:
+            raise InputError(f'Cannot share "{name}": it is not a parameter of two or more phases.')
+        if len({(each.range, each.units) for each in parts.values()}) > 1:
+            raise InputError(f'Cannot share "{name}": its range or units differ between phases.')
+        sources |= {f"{name}_{group}": name for group in parts}
+    return sources

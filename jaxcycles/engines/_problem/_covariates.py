@@ -1,0 +1,105 @@
+"""Covariates by year and place: those with an effect on growth, and those of a model's own."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxcycles._errors import InputError, check_count, unknown_name
+from jaxcycles.data._panel import Panel
+from jaxcycles.engines._problem._censuses import Survey
+from jaxcycles.engines._problem._process import Leg
+
+Covariates = str | Sequence[str] | Mapping[str, int] | None
+"""Names in `panel.covariates`, or a mapping from each to the years after a step's first year."""
+
+_MOST_UNITS = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Drivers:
+    """Each covariate, in the year in which the step that it drives begins.
+
+    Attributes:
+        offsets: the names, each with the year of its value counted from the step's. The first
+            `effects` of them have a coefficient.
+        values: by (year from `first_year`, place, covariate), with NaN where there is none.
+    """
+
+    offsets: dict[str, int]
+    effects: int
+    first_year: int
+    values: np.ndarray
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.offsets)
+
+    def at(self, years: np.ndarray) -> np.ndarray:
+        """The values in any years, with NaN outside the data."""
+        rows = np.asarray(years) - self.first_year
+        inside = (rows >= 0) & (rows < len(self.values))
+        return np.where(inside[..., None, None], self.values[rows * inside], np.nan)
+
+
+def covariate_offsets(covariates: Covariates, *panels: Panel) -> dict[str, int]:
+    """Each covariate's year, counted from the first of a step."""
+    known = [name for panel in panels for name in panel.covariates]
+    names = [covariates] if isinstance(covariates, str) else list(covariates or ())
+    for name in names:
+        if name not in known:
+            error = unknown_name("covariate", name, known, "in the panel")
+            raise InputError(f"{error} Load one with read_panel(..., covariates=[...]).")
+    if not isinstance(covariates, Mapping):
+        return dict.fromkeys(names, 0)
+    earliest = -len(panels[0].years)
+    return {name: check_count(f"The year of {name}", covariates[name], earliest) for name in names}
+
+
+def collect_drivers(survey: Survey, covariates: Covariates, own: Sequence[str]) -> Drivers:
+    """The `covariates` asked for, then the model's `own`, as means over each place's sites."""
+    panels = list(survey.panels.values())
+    asked = covariate_offsets(own, *panels) | covariate_offsets(covariates, *panels)
+    offsets = {name: asked[name] for name in [*(n for n in asked if n not in own), *own]}
+    years = np.arange(survey.first_year - 1, survey.last_year + 1)
+    values = np.full((len(years), len(survey.places), len(offsets)), np.nan)
+    for column, (name, offset) in enumerate(offsets.items()):
+        panel = next(panel for panel in panels if name in panel.covariates)
+        table = pd.DataFrame(_by_year_and_site(panel, name, survey.census), panel.years - offset)
+        sites = survey.sites if len(survey.sites) == 1 else panel.sites
+        by_place = table.T.groupby(survey.place[pd.Index(survey.sites).get_indexer(sites)]).mean()
+        values[..., column] = by_place.T.reindex(index=years, columns=range(len(survey.places)))
+    return Drivers(offsets, len(offsets) - len(own), int(years[0]), values)
+
+
+def model_times(survey: Survey, times: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each leg between `times`: its start and end in the model's own year, and the two steps
+    whose covariates drive it before that year's end and after."""
+    moments = survey.in_units(times) if survey.in_own_unit else times
+    years, t0 = np.divmod(np.round(moments[:-1] - survey.year_start, 9), 1)
+    t1 = (t0 + np.diff(moments)).round(9)
+    steps = [times[:-1] // 1] * 2 if survey.in_own_unit else [years, years + (t1 > 1)]
+    return t0.round(9), t1, np.stack(steps, axis=1).astype(int)
+
+
+def legs_between(survey: Survey, times: np.ndarray, drivers: Drivers) -> Leg:
+    """The legs between censuses, with NaN for a covariate that has no value."""
+    t0, t1, steps = model_times(survey, times)
+    if len(t1) * t1.max(initial=0) > _MOST_UNITS:
+        unit = survey.clock.unit
+        raise InputError(
+            f"A flow is solved one {unit} at a time, and {len(t1):,} intervals of up to "
+            f"{t1.max():,.0f} {unit}s pass the limit of {_MOST_UNITS:,}. Use a longer unit of time."
+        )
+    return Leg(t0, t1, drivers.at(steps))
+
+
+def _by_year_and_site(panel: Panel, name: str, census: str | None) -> np.ndarray:
+    """A covariate at the census; one that is never recorded then, as its mean over the year."""
+    values = np.asarray(panel.covariates[name], float)
+    if census in panel.seasons:
+        at_census = values[:, :, panel.census_index(census)]
+        if not np.isnan(at_census).all():
+            return at_census
+    return np.ma.masked_invalid(values).mean(axis=-1).filled(np.nan)

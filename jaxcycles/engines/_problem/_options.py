@@ -1,0 +1,102 @@
+"""The keywords that say what a problem is. `fit`, `infer`, `compare` and `loss` share them."""
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from jaxcycles._errors import InputError, unknown_name
+from jaxcycles.engines._problem._censuses import Regions
+from jaxcycles.engines._problem._covariates import Covariates
+from jaxcycles.engines._problem._parameters import Fixed, Names
+from jaxcycles.observations import BY_NAME, AbstractObservation, Exact, Lognormal
+
+OneObservation = str | AbstractObservation
+Observation = OneObservation | Mapping[str, OneObservation] | None
+"""A name or an object for all the panels, or a mapping that gives each its own."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keywords, as `fit` describes them, and what the problem is for.
+
+    Attributes:
+        purpose: "infer" keeps the zeros of an index, scores the index and not its log, and pools
+            sites partly. "loss" holds every parameter, and so never estimates a scale.
+        priors: the names that have been given one, which are then estimated.
+        simulated: for an engine that only runs the model, its usual observation.
+    """
+
+    fixed: Fixed = None
+    free: Names = None
+    census: str | None = None
+    until: str | None = None
+    covariates: Covariates = None
+    year_effects: bool = False
+    by_site: Names = None
+    shared: Names = None
+    observation: Observation = None
+    observation_error: bool = False
+    detection_limit: float | None = None
+    regions: Regions = None
+    process_error: bool = False
+    year_start: float | None = None
+    first_state: Any = None
+    purpose: Literal["fit", "infer", "loss"] = "fit"
+    priors: Collection[str] = ()
+    simulated: str | None = None
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any], **more: Any) -> "Options":
+        """The options among a user's keywords; any other keyword is refused."""
+        known = [field.name for field in dataclasses.fields(cls)][:-3]
+        for name in keywords:
+            if name not in known:
+                raise unknown_name("option", name, known)
+        return cls(**keywords, **more)
+
+    def refuse(self, what: str, *names: str, cure: str = "Leave it out.") -> None:
+        """Refuse any of these options that was given."""
+        for name in names:
+            value = getattr(self, name)
+            if value is not None and value is not False and value not in ((), [], {}):
+                raise InputError(f"{name} does not apply to {what}. {cure}")
+
+
+def read_observations(
+    options: Options, observed: Sequence[str], usual: str
+) -> tuple[list[AbstractObservation], list[str], list[bool]]:
+    """For each quantity: its observation, its parameters' suffix, and whether it was an object."""
+    given = options.observation
+    given = ("lognormal" if options.observation_error else usual) if given is None else given
+    suffixes = [f"_{name}" if isinstance(given, Mapping) else "" for name in observed]
+    if isinstance(given, Mapping):
+        for name in given:
+            if name not in observed:
+                raise unknown_name("variable", name, observed, "in observation")
+        if missing := [name for name in observed if name not in given]:
+            raise InputError(f"observation says nothing of {', '.join(missing)}. Name each panel.")
+    each = [given[name] if isinstance(given, Mapping) else given for name in observed]
+    observations = list(map(_observation, each))
+    if len({isinstance(one, Exact) for one in observations}) > 1:
+        raise InputError("Either all the panels are exact, or none is.")
+    if (limit := options.detection_limit) is not None:
+        if not any(isinstance(one, Lognormal) for one in observations):
+            raise InputError(
+                'detection_limit goes with a state-space model\'s observation="lognormal".'
+            )
+        observations = [
+            dataclasses.replace(one, detection_limit=limit) if isinstance(one, Lognormal) else one
+            for one in observations
+        ]
+    return observations, suffixes, [not isinstance(one, str) for one in each]
+
+
+def _observation(given: Any) -> AbstractObservation:
+    if isinstance(given, AbstractObservation):
+        return given
+    if isinstance(given, type) and issubclass(given, AbstractObservation):
+        raise InputError(f"Pass an observation, not its class: write {given.__name__}().")
+    if not isinstance(given, str) or given not in BY_NAME:
+        raise unknown_name("observation", str(given), BY_NAME)
+    return BY_NAME[given]()

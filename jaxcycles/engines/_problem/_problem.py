@@ -1,0 +1,238 @@
+"""A model and its data, with all that joins them."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxcycles.engines._problem._censuses import Censuses, Survey
+from jaxcycles.engines._problem._covariates import Drivers
+from jaxcycles.engines._problem._first_state import FirstKind, FirstState
+from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Parameters, Values
+from jaxcycles.engines._problem._process import Leg, Process
+from jaxcycles.models._base import AbstractModel
+from jaxcycles.models._phases import PhaseDependent
+from jaxcycles.models._sites import MultiSite
+from jaxcycles.observations import AbstractObservation, Exact, Lognormal
+from jaxcycles.runtime._groups import of_group
+
+# A count beyond this cannot be drawn.
+_LARGEST_LOG_COUNT = 40.0
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """How a problem is maximised, and what its first search has taught the later ones.
+
+    Attributes:
+        squares: the noise levels that least squares takes from the residuals, with n - p.
+        thresholds: the values to try for each parameter in which the loss is a step function.
+        spare_starts: starts that led to the optimum, for refits to fall back on.
+        own: whatever else the engine has worked out.
+    """
+
+    optimiser: Any = None
+    steps: int = 500
+    squares: tuple[str, ...] = ()
+    thresholds: dict[int, np.ndarray] = field(default_factory=dict)
+    spare_starts: tuple[np.ndarray, ...] = ()
+    own: Any = None
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["process", "observations", "censuses", "legs", "first", "place"],
+    meta_fields=["parameters", "suffixes", "first_kind", "of_logs", "places"],
+    drop_fields=["given", "estimated", "model", "survey", "drivers", "absorbed", "notes", "search"],
+)
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What every engine and tool sees. Compiled code gets the fields down to `places`.
+
+    Attributes:
+        observations, suffixes: for each observed quantity, how it is seen, and how the names of
+            that observation's parameters end.
+        of_logs: whether a lognormal index is scored by the density of its log.
+        place, places: the population that each site observes, and their number.
+        given, estimated: the value of each parameter, held or to start from, and which it is.
+        model: the model as the user gave it.
+        absorbed: for each panel whose scale the model's parameters can stand in for, how far each
+            free parameter, then each first log density, moves with the log of that scale.
+        notes: what was assumed, one sentence each.
+    """
+
+    process: Process
+    observations: tuple[AbstractObservation, ...]
+    censuses: Censuses
+    legs: Leg
+    first: FirstState
+    place: np.ndarray
+    parameters: Parameters
+    suffixes: tuple[str, ...]
+    first_kind: FirstKind
+    of_logs: bool
+    places: int
+    given: np.ndarray = None  # type: ignore[assignment]
+    estimated: np.ndarray = None  # type: ignore[assignment]
+    model: AbstractModel = None  # type: ignore[assignment]
+    survey: Survey = None  # type: ignore[assignment]
+    drivers: Drivers = None  # type: ignore[assignment]
+    absorbed: dict[int, np.ndarray] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    search: Search = Search()
+
+    def replace(self, **fields: Any) -> "Problem":
+        return dataclasses.replace(self, **fields)
+
+    def searching(self, **fields: Any) -> "Problem":
+        """A copy with these fields of `search` changed."""
+        return self.replace(search=dataclasses.replace(self.search, **fields))
+
+    @property
+    def exact(self) -> bool:
+        """Whether the records are the densities themselves."""
+        return isinstance(self.observations[0], Exact)
+
+    @property
+    def noisy(self) -> bool:
+        """Whether runs differ: by the model's own noise, or by shocks that are added to it."""
+        return self.process.noise != "none" or bool(self.parameters.having("shock").any())
+
+    @property
+    def on_logs(self) -> bool:
+        """Whether residuals are of log indices, and not of the records as they stand."""
+        return all(isinstance(each, Exact | Lognormal) for each in self.observations)
+
+    def keeps_zeros(self, column: int) -> bool:
+        """Whether a zero is an observation of this quantity."""
+        return keeps_zeros(self.observations[column])
+
+    @property
+    def scale_names(self) -> tuple[str, ...]:
+        """The names of the factors that turn each observed density into its index."""
+        observed = self.process.observed
+        return ("scale",) if len(observed) == 1 else tuple(f"scale_{name}" for name in observed)
+
+    @functools.cached_property
+    def smooth(self) -> np.ndarray:
+        """Which parameters an optimiser estimates."""
+        stepped = np.isin(np.arange(len(self.given)), list(self.search.thresholds))
+        apart = np.isin(self.parameters.names, [*self.search.squares, PEAK_ABOVE])
+        return self.estimated & ~apart & ~stepped
+
+    @functools.cached_property
+    def members(self) -> np.ndarray:
+        """Shape (groups, parameters): those that belong to each group of phases alone."""
+        names, template = self.parameters.names, self.process.template
+        if not isinstance(template, PhaseDependent):
+            return np.ones((1, len(names)), bool)
+        bases = [name.partition("[")[0] for name in names]
+        own = [[f"{name}_{g}" for name in part.parameters] for g, part in template.maps.items()]
+        return np.array([np.isin(bases, group) for group in own])
+
+    @functools.cached_property
+    def is_noise(self) -> np.ndarray:
+        return self.parameters.having("noise", "error", "shock")
+
+    @functools.cached_property
+    def group_sizes(self) -> np.ndarray:
+        """How many parameters each group estimates, noise levels apart."""
+        return (self.members & self.estimated & ~self.is_noise).sum(axis=-1)
+
+    def fitted_model(self, values: Values) -> AbstractModel:
+        """The user's model at these values, ready to simulate."""
+        model = self.model.replace(
+            **{name: values[source] for name, source in self.process.sources}
+        )
+        if isinstance(model, PhaseDependent) and PEAK_ABOVE in values:
+            model = PhaseDependent(model.maps, values[PEAK_ABOVE])
+        return model
+
+    def at_sites(self, values: Values) -> AbstractModel:
+        """`fitted_model`, at all its places if they share year effects."""
+        model: Any = self.fitted_model(values)
+        return MultiSite(model, self.places, values[SIGMA_YEAR]) if SIGMA_YEAR in values else model
+
+    def log_scales(self, values: Values) -> Array:
+        """The log of the scale from density to index, by (site or 1, quantity)."""
+        scales: Any = [values.get(f"{n}_site", values.get(n, 1.0)) for n in self.scale_names]
+        return jnp.log(jnp.atleast_2d(jnp.stack(jnp.broadcast_arrays(*scales), axis=-1)))
+
+    def at_each_site(self, logs: Array) -> Array:
+        """Values by (..., place, quantity), as each site sees them."""
+        if self.places in (1, len(self.place)):
+            return jnp.broadcast_to(logs, (*logs.shape[:-2], len(self.place), logs.shape[-1]))
+        return of_group(logs, self.place, axis=-2)
+
+    def expected(self, values: Values, logs: Array, log_effort: Any = None) -> Array:
+        """The log of the value expected in each cell, from the observed log densities."""
+        log_effort = self.censuses.log_effort if log_effort is None else log_effort
+        return self.at_each_site(logs) + self.log_scales(values) + log_effort
+
+    def observations_at(self, values: Values) -> list[AbstractObservation]:
+        """Each quantity's observation, with its parameters at these values."""
+
+        def changed(observation: AbstractObservation, suffix: str) -> AbstractObservation:
+            names = list(observation._declarations())
+            new = [values[name + suffix] for name in names]
+            return eqx.tree_at(lambda each: [getattr(each, n) for n in names], observation, new)
+
+        return list(map(changed, self.observations, self.suffixes))
+
+    def log_probs(self, values: Values, expected: Array, value: Any, weight: Any) -> Array:
+        """The weighted log-likelihood of each cell; the last axis runs over the quantities."""
+        expected, columns = jnp.where(weight > 0, expected, 0.0), []
+        for column, observation in enumerate(self.observations_at(values)):
+            own = value[..., column]
+            columns.append(observation.log_prob(own, expected[..., column]))
+            if self.of_logs and isinstance(observation, Lognormal):
+                columns[-1] += jnp.log(jnp.where(own > 0, own, 1.0))
+        return jnp.where(weight > 0, weight * jnp.stack(columns, axis=-1), 0.0)
+
+    def derivatives(
+        self, values: Values, expected: Array, value: Any, weight: Any
+    ) -> tuple[Array, Array]:
+        """The slope of each of `log_probs` in `expected`, and minus its curvature."""
+        slopes = jax.grad(lambda x: self.log_probs(values, x, value, weight).sum())
+        score, curvature = jax.jvp(slopes, (expected,), (jnp.ones_like(expected),))
+        return score, -curvature
+
+    def record(self, values: Values, expected: Array, key: PRNGKeyArray) -> Array:
+        """New records; NaN where a run has failed or is too large to count."""
+        usable = expected < (np.inf if self.on_logs else _LARGEST_LOG_COUNT)
+        expected, observations = jnp.where(usable, expected, 0.0), self.observations_at(values)
+        keys = jax.random.split(key, len(observations))
+        drawn = [each.sample(keys[at], expected[..., at]) for at, each in enumerate(observations)]
+        return jnp.where(usable, jnp.stack(drawn, axis=-1), jnp.nan)
+
+    def start_state(self, values: Values) -> Array:
+        """The state at the first census, where that is estimated."""
+        logs = jnp.log(jnp.stack([values[name] for name in self.process.start_names]))
+        return self.process.state_from(values, logs)
+
+    def rough_states(self, values: Values) -> Array:
+        """`first.rough` in the model's units, with its own start for a species that is not seen."""
+        process, rough = self.process, self.first.rough
+        seen = np.array([[a == b for b in process.species] for a in process.observed], float)
+        own = process.model_at(values).initial_state()
+        own = jnp.stack([own[process.variables.index(name)] for name in process.species])
+        shift = self.log_scales(values).mean(axis=0) @ seen
+        return jnp.where(seen.any(axis=0), jnp.nan_to_num(rough) - shift, jnp.maximum(own, -20.0))
+
+    def first_means(self, values: Values) -> Array:
+        """The mean of each log density that is not linked to earlier ones."""
+        mean = self.first.mean
+        return jnp.where(jnp.isnan(mean), self.rough_states(values), jnp.nan_to_num(mean))
+
+
+def keeps_zeros(observation: AbstractObservation) -> bool:
+    """Whether an observation scores a zero."""
+    if isinstance(observation, Lognormal):
+        return observation.detection_limit is not None
+    return not isinstance(observation, Exact)

@@ -1,0 +1,173 @@
+"""Which parameters a problem has, and which of them are held."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxcycles._errors import InputError, unknown_name
+from jaxcycles.engines._problem._abilities import quiet_levels
+from jaxcycles.engines._problem._first_state import KNOWN
+from jaxcycles.engines._problem._options import Options
+from jaxcycles.engines._problem._parameters import (
+    PEAK_ABOVE,
+    SIGMA_PROCESS,
+    SIGMA_YEAR,
+    Listing,
+    Values,
+    listed,
+    site_names,
+)
+from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.models._advance import noise_levels
+from jaxcycles.models._base import AbstractModel, declarations
+from jaxcycles.models._parameters import Declaration, non_negative, positive, real
+from jaxcycles.models._phases import PhaseDependent
+
+_USUAL = {"effect": 0.0, "layer": 0.0, "shock": 0.4}
+
+
+def with_parameters(
+    problem: Problem,
+    model: AbstractModel,
+    options: Options,
+    valued: list[bool],
+    first: dict[str, tuple[float, float]],
+) -> Problem:
+    """The problem with `parameters`, `given` and `estimated`.
+
+    `model` is the user's, at all its sites, and `valued` says which observations were objects.
+    """
+    listing = _listing(problem, model, options, valued)
+    labels = _site_labels(problem, listing, options)
+    if options.purpose == "infer":
+        for name in labels:
+            listing.add(f"sd_{name}", non_negative, "layer")
+        labels = {}
+    parameters = listing.parameters(labels)
+    held = _held(problem, listing, options, first)
+    held |= listing.held(options.fixed, [n for k, x in labels.items() for n in site_names(k, x)])
+    starts = {name: _USUAL.get(role, 1.0) for name, (_, role) in listing.rows.items()}
+    for observation, suffix in zip(problem.observations, problem.suffixes, strict=True):
+        starts |= {
+            name + suffix: getattr(observation, name) for name in observation._declarations()
+        }
+    values = starts | listing.values | held
+    bases = [name.partition("[")[0] for name in parameters.names]
+    pairs = list(zip(parameters.names, bases, strict=True))
+    given = np.array([values.get(name, values[base]) for name, base in pairs], float)
+    estimated = np.array([name not in held and base not in held for name, base in pairs], bool)
+    return problem.replace(parameters=parameters, given=given, estimated=estimated)
+
+
+def season_names(seasons: tuple[str, ...]) -> tuple[str, ...]:
+    """How the names of each season's parameters end."""
+    return tuple(re.sub(r"\W", "_", name) for name in seasons)
+
+
+def _listing(problem: Problem, model: Any, options: Options, valued: list[bool]) -> Listing:
+    process, local, survey = problem.process, problem.model, problem.survey
+    listing, declared, levels = Listing(process.name), declarations(local), noise_levels(local)
+    own = {source: name for name, source in reversed(process.sources)}
+
+    def add_own(noise: bool) -> None:
+        for source in dict.fromkeys(source for _, source in process.sources):
+            if (own[source] in levels and bool(process.order)) == noise:
+                role: Any = "noise" if own[source] in levels else "own"
+                listing.add(source, declared[own[source]], role, local.parameters[own[source]])
+
+    add_own(noise=False)
+    for name in process.effects:
+        listing.add(name, real, "effect")
+    if isinstance(local, PhaseDependent) and process.by_growth:
+        listing.add(PEAK_ABOVE, Declaration(positive, "density", None), "peak", local.peak_above)
+    add_own(noise=True)
+    asked = {
+        *listed(options.fixed),
+        *listed(options.free),
+        *listed(options.by_site),
+        *options.priors,
+    }
+    for name in problem.scale_names:
+        if not problem.exact and (name in asked or not process.order):
+            listing.add(name, positive, "scale")
+    for name in process.start_names if problem.first_kind == "estimated" else ():
+        listing.add(name, positive, "start")
+    errors = zip(problem.observations, problem.suffixes, valued, strict=True)
+    for observation, suffix, has_values in {each[1]: each for each in errors}.values():
+        for name, declaration in observation._declarations().items():
+            limits = non_negative if options.observation_error and process.order else declaration
+            listing.add(
+                name + suffix, limits, "error", getattr(observation, name) if has_values else None
+            )
+    if options.year_effects:
+        listing.add(SIGMA_YEAR, non_negative, "shock", model.parameters.get(SIGMA_YEAR))
+    if options.process_error:
+        listing.add(SIGMA_PROCESS, positive, "shock")
+    if (
+        options.purpose == "infer"
+        and process.order
+        and problem.first_kind == "normal"
+        and not options.simulated
+    ):
+        if len(survey.places) < len(survey.sites):
+            listing.add("sigma_plot", non_negative, "layer")
+        for season, name in zip(
+            survey.panel.seasons, season_names(survey.panel.seasons), strict=True
+        ):
+            for kind, limits in {"offset": real, "share": real, "sigma": non_negative}.items():
+                if season != survey.census:
+                    listing.add(f"{kind}_{name}", limits, "layer")
+    return listing
+
+
+def _site_labels(problem: Problem, listing: Listing, options: Options) -> dict[str, tuple]:
+    """The sites for which each name in `by_site` has a value."""
+    known = [name for name, (_, role) in listing.rows.items() if role in ("own", "noise", "scale")]
+    labels, survey = {}, problem.survey
+    for name in listed(options.by_site):
+        if name not in known:
+            raise unknown_name("parameter", name, known, "in by_site")
+        labels[name] = survey.sites if name in problem.scale_names else survey.places
+        if len(labels[name]) < 2:
+            cure = (
+                f' All sites see one population: by_site="{problem.scale_names[0]}" is their level.'
+            )
+            raise InputError(
+                "by_site needs at least two sites (or regions) to tell apart; there is one."
+                + cure * (len(survey.sites) > 1)
+            )
+    return labels
+
+
+def _held(
+    problem: Problem, listing: Listing, options: Options, first: dict[str, tuple[float, float]]
+) -> Values:
+    """What is held without being `fixed`."""
+    process, held = problem.process, quiet_levels(problem.model, options)
+    own = {name: role for name, (_, role) in listing.rows.items() if role in ("own", "noise")}
+    if options.free is not None:
+        for name in listed(options.free):
+            if name not in own and name not in problem.scale_names:
+                raise unknown_name("parameter", name, own, f"of {process.name}")
+            if name in listed(options.fixed):
+                raise InputError(f"{name} is both fixed and free. Leave it out of one of them.")
+        # Held at 0, a map's noise would make its data impossible.
+        needed = [
+            n for n in own if own[n] == "noise" and not (process.within_year or listing.values[n])
+        ]
+        held |= {n: listing.values[n] for n in own if n not in [*listed(options.free), *needed]}
+    if process.noise == "none":
+        held |= {name: listing.values[name] for name in own if own[name] == "noise"}
+    if PEAK_ABOVE in listing.values:
+        held[PEAK_ABOVE] = listing.values[PEAK_ABOVE]
+    for name, (mean, sd) in first.items() if problem.first_kind == "estimated" else ():
+        if sd == KNOWN:
+            held[f"start_{name}"] = math.exp(mean)
+        elif options.purpose != "infer":
+            raise InputError(
+                f"Without noise, the first density is a parameter: start_{name}. Give first_state "
+                "one number to hold it, or use infer, where a distribution is its prior."
+            )
+    return held

@@ -1,0 +1,1 @@
+"""`fit`, `infer`, and what follows from either."""

@@ -1,0 +1,143 @@
+"""A prior and a start for each of a problem's parameters, on the scale of its data."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import Distribution
+
+from jaxcycles._errors import InputError
+from jaxcycles.engines._candidates import in_units_of_the_data
+from jaxcycles.engines._problem._parameters import SIGMA_PROCESS
+from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.inference._bayes._priors import Priors, default_prior, rounded, settle
+from jaxcycles.models._parameters import real
+
+_RESERVED = {"year_effect", "plot_effect", "log_density", "density", "growth", "abundance"}
+_RESERVED |= {"chain", "draw", "year", "site", "region", "season", "observation"}
+_UNITS: dict[float, Any] = {1.0: "density", -1.0: "1/density"}
+_BY_PREFIX = {
+    # No census is exact, and a series alone can seldom rule that out, so the prior does.
+    "sigma_obs": dist.LogNormal(-1.0, 0.75),
+    SIGMA_PROCESS: dist.LogNormal(-1.0, 0.75),
+    "dispersion": dist.LogNormal(1.5, 1.5),
+    "sigma_plot": dist.HalfNormal(2.0),
+    "offset_": dist.Normal(0.0, 5.0),
+    "share_": dist.Normal(0.5, 1.0),
+}
+
+
+class Scale(NamedTuple):
+    """The mean log density of the data, and the SD of their log growth rates."""
+
+    log_density: float
+    growth: float
+
+    @classmethod
+    def of(cls, log_densities: np.ndarray, growth: np.ndarray) -> "Scale":
+        growth = growth[np.isfinite(growth)]
+        spread = float(growth.std()) if len(growth) > 2 else 0.0
+        return cls(float(np.nanmean(log_densities)), spread if spread > 1e-8 else 1.0)
+
+
+def common_fields(problem: Problem, priors: Priors | None, scale: Scale) -> dict[str, Any]:
+    """The fields of an `AbstractForm`."""
+    parameters, survey = problem.parameters, problem.survey
+    layers = np.array(parameters.names)[parameters.having("layer")].tolist()
+    pooled = [name.removeprefix("sd_") for name in layers if name.startswith("sd_")]
+    if clash := set(parameters.names) & {*_RESERVED, *(f"{name}_site" for name in pooled)}:
+        raise InputError(f"Rename the model's parameter {clash.pop()}: infer uses that name.")
+    defaults, usual = (_of_one_population if problem.process.order else _of_species)(problem, scale)
+    for at, (name, role) in enumerate(zip(parameters.names, parameters.roles, strict=True)):
+        if role != "own":
+            defaults[name] = _added(problem, at, scale, defaults)
+        if role in ("noise", "shock") or (role in ("error", "layer") and name.startswith("sigma")):
+            usual[name] = scale.growth / 2
+    pairs = zip(parameters.names, parameters.ranges, strict=True)
+    held = np.flatnonzero(~problem.estimated)
+    chosen, fixed = settle(
+        {name: (defaults[name], limits) for name, limits in pairs},
+        priors,
+        {parameters.names[at]: problem.given[at] for at in held},
+    )
+    sizes = [len(survey.sites if n in problem.scale_names else survey.places) for n in pooled]
+    return {
+        "problem": problem,
+        "priors": chosen,
+        "fixed": fixed,
+        "usual": {name: np.asarray(x, float) for name, x in usual.items() if name in chosen},
+        "log_scale": np.asarray(scale.log_density),
+        "pooled": tuple(zip(pooled, sizes, strict=True)),
+    }
+
+
+def _added(problem: Problem, at: int, scale: Scale, known: dict[str, Distribution]) -> Distribution:
+    """The prior of a parameter that is no part of the model's skeleton."""
+    parameters, first = problem.parameters, problem.first
+    name, role = parameters.names[at], parameters.roles[at]
+    if role == "start" and name.removeprefix("start_") in problem.process.species:
+        species = problem.process.species.index(name.removeprefix("start_"))
+        if np.isfinite(first.mean[species]):
+            return dist.LogNormal(first.mean[species], first.sd[species])
+    if role in ("start", "scale"):
+        return known.get(name) or _broad(scale.log_density * (role == "start"))
+    if role == "effect":
+        spread = np.nanstd(problem.drivers.values[1:, :, problem.process.effects.index(name)])
+        return dist.Normal(0.0, rounded(2.5 * scale.growth / spread) if spread > 0 else 1.0)
+    if role == "layer" and name.startswith("sd_"):
+        # A bounded parameter varies on a log or logit scale; any other in its own units.
+        unbounded = parameters.ranges[parameters.index(name[3:])] == real
+        return dist.HalfNormal(rounded(float(known[name[3:]].scale) / 5) if unbounded else 1.0)  # type: ignore[attr-defined]
+    for prefix, prior in _BY_PREFIX.items() if role != "noise" else ():
+        if name.startswith(prefix) and (role != "error" or parameters.ranges[at].high == math.inf):
+            return prior
+    if role in ("error", "peak"):
+        return default_prior(parameters.declared[at], problem.given[at], scale.log_density)
+    return dist.HalfNormal(rounded(2 * scale.growth))
+
+
+def _of_one_population(problem: Problem, scale: Scale) -> tuple[dict, dict]:
+    parameters, priors, usual = problem.parameters, {}, {}
+    for at in np.flatnonzero(parameters.having("own")):
+        name, declared, value = parameters.names[at], parameters.declared[at], problem.given[at]
+        # In a map with no parameter that has units, an intercept takes up the scale of the data.
+        others = problem.members[problem.members[:, at].argmax()] | ~problem.members.any(axis=0)
+        others &= parameters.having("own")
+        has_units = any(parameters.declared[other].units for other in np.flatnonzero(others))
+        width = 5.0 if has_units else 5 + 2 * abs(scale.log_density)
+        priors[name] = default_prior(declared, value, scale.log_density, width)
+        power = {"density": 1, "1/density": -1, None: 0}[declared.units]
+        usual[name] = math.exp(power * scale.log_density) if power else value
+    return priors, usual
+
+
+def _of_species(problem: Problem, scale: Scale) -> tuple[dict, dict]:
+    """Priors of densities follow the data, if the model is in the data's units."""
+    process, parameters, priors = problem.process, problem.parameters, {}
+    species, count, level = np.array(process.species), len(parameters), scale.log_density
+    if len(species) and not problem.exact:
+        levels, seen = problem.survey.rough_logs().mean(axis=(0, 1)), np.zeros(len(species), bool)
+        typical = np.maximum(np.array(problem.model.initial_state())[: len(species)], -10.0)
+        for series, name in enumerate(problem.scale_names):
+            own = (species == process.observed[series]) | (process.observed[series] not in species)
+            excess, seen = levels[series] - np.log(np.exp(typical[own]).sum()), seen | own
+            priors[name], at = _broad(excess), parameters.index(name)
+            if series in problem.absorbed:
+                typical += excess * problem.absorbed[series][count:]
+            elif not problem.estimated[at]:
+                typical[own] += excess - np.log(problem.given[at])
+        priors |= dict(zip(process.start_names, map(_broad, typical), strict=True))
+        level = float(typical[seen].mean())
+    powers = np.round(sum((x[:count] for x in problem.absorbed.values()), np.zeros(count)), 6)
+    for at in np.flatnonzero(parameters.having("own")).tolist():
+        # The equations show a parameter's units, even where its author has not declared them.
+        declared = parameters.declared[at]
+        declared = dataclasses.replace(declared, units=declared.units or _UNITS.get(powers[at]))
+        priors[parameters.names[at]] = default_prior(declared, problem.given[at], level)
+    return priors, dict(zip(parameters.names, in_units_of_the_data(problem), strict=True))
+
+
+def _broad(log_centre: float) -> Distribution:
+    return dist.LogNormal(round(float(log_centre), 2) + 0.0, 3.0)

@@ -1,0 +1,166 @@
+"""`infer`, and the NumPyro model that it samples."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from jaxcycles._errors import InputError, check_count
+from jaxcycles.data._panel import Panel
+from jaxcycles.engines._choice import Likelihood
+from jaxcycles.engines._problem._censuses import Panels, Regions
+from jaxcycles.engines._problem._covariates import Covariates
+from jaxcycles.engines._problem._options import Observation
+from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Fixed, Names
+from jaxcycles.inference._bayes._groups import to_groups
+from jaxcycles.inference._bayes._posterior import Posterior
+from jaxcycles.inference._bayes._prior_text import describe_prior
+from jaxcycles.inference._bayes._priors import Priors
+from jaxcycles.inference._bayes._sampler import sample
+from jaxcycles.inference._bayes._setup import Recipe, set_up
+from jaxcycles.inference._bayes._storage import Record
+from jaxcycles.models._base import AbstractModel
+from jaxcycles.models._catalogue import model_name
+from jaxcycles.runtime import small_work
+from jaxcycles.runtime._keys import check_key
+from jaxcycles.runtime._memory import check_memory
+
+_MOST_CHAINS = 1024
+
+
+@small_work
+def infer(
+    model: AbstractModel,
+    panel: Panels,
+    *,
+    key: PRNGKeyArray,
+    priors: Priors | None = None,
+    fixed: Fixed = None,
+    census: str | None = None,
+    covariates: Covariates = None,
+    year_effects: bool = False,
+    by_site: Names = None,
+    shared: Names = None,
+    observation: Observation = None,
+    regions: Regions = None,
+    detection_limit: float | None = None,
+    first_state: Any = None,
+    free: Names = None,
+    process_error: bool = False,
+    year_start: float | None = None,
+    likelihood: Likelihood = None,
+    chains: int = 4,
+    warmup: int = 400,
+    draws: int | None = None,
+    target_accept: float | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Draw from the posterior of a model's parameters with NumPyro's NUTS.
+
+    The options combine. For parameters by phase, pass a `models.PhaseDependent`. A result that
+    should not be trusted says so in its summary, and raises a warning.
+
+    Args:
+        model: any model.
+        panel: the data. For several variables, `{"prey": ..., "predator": ...}`.
+        key: the source of all randomness.
+        priors: NumPyro distributions, or text such as "Normal(0, 1)", in place of the defaults.
+        fixed: parameters to hold: values by name, or names to hold at the model's values.
+        census: the season that the map steps between. The default is the last.
+        covariates: names in `panel.covariates` with a linear effect on growth, as in `fit`.
+        year_effects: whether all sites share a random effect on each year's growth.
+        by_site: parameters that vary among sites, partly pooled.
+        shared: parameters that all phases have in common, such as ["r", "sigma"].
+        observation: as in `fit`. It makes a map a state-space model, which uses zeros, gaps and
+            every season.
+        regions: each site's region, or one name for them all, if several sites observe one
+            density. The default is `panel.regions`.
+        detection_limit: under lognormal error, the abundance below which a zero is recorded. The
+            default is the lowest abundance above zero.
+        first_state, free, process_error, year_start: as in `fit`.
+        likelihood: "particle", "synthetic" or such an object, for a model that can only be
+            simulated. Metropolis-Hastings then takes the place of NUTS.
+        chains: how many chains to run, side by side on the cores that there are.
+        warmup: steps of each chain that tune the sampler and are not kept.
+        draws: steps of each chain to keep. The default is 1,000, doubled up to twice if R-hat or
+            the effective sample size asks for it.
+        target_accept: the acceptance rate to tune the step size to. The default is 0.8, or 0.9 in a
+            state-space model, with the step halved up to three times if there is a divergence.
+        progress: whether to show a progress bar on stderr.
+    """
+    key = check_key(key)
+    if target_accept is not None and not 0 < target_accept < 1:
+        raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+    settings = {
+        "chains": check_count("chains", chains, maximum=_MOST_CHAINS),
+        "warmup": check_count("warmup", warmup, minimum=50),
+        "draws": None if draws is None else check_count("draws", draws, minimum=10),
+    }
+    options = {
+        "fixed": fixed,
+        "census": census,
+        "covariates": covariates,
+        "year_effects": year_effects or None,
+        "by_site": by_site,
+        "shared": shared,
+        "observation": observation,
+        "regions": regions,
+        "detection_limit": detection_limit,
+        "first_state": first_state,
+        "free": free,
+        "process_error": process_error or None,
+        "year_start": year_start,
+        "likelihood": likelihood,
+    }
+    options = {name: value for name, value in options.items() if value is not None}
+    form, layout = set_up(model, panel, priors=priors, **options)
+    if draws is not None:
+        size = 32 * chains * draws * (len(form.priors) + len(layout.observed))
+        check_memory(f"A posterior of {chains * draws:,} draws", size, "Ask for fewer draws.")
+    model = form.problem.model
+    # What the defaults came to is saved, so that a file means the same to every later version.
+    if SIGMA_YEAR in form.problem.parameters:
+        options["year_effects"] = True
+    if isinstance(panel, Panel) and form.problem.survey.census:
+        options["census"] = form.problem.survey.census
+    if likelihood is None:
+        samples = sample(form, key, **settings, target_accept=target_accept, progress=progress)  # type: ignore[arg-type]
+    elif target_accept is not None:
+        raise InputError("target_accept tunes NUTS, which a simulated likelihood does not use.")
+    else:
+        from jaxcycles.inference._bayes._pseudo_marginal import sample_by_simulation
+
+        drawn = sample_by_simulation(form, key, **settings, progress=progress)  # type: ignore[arg-type]
+        samples, options["likelihood"] = drawn
+    record = Record(
+        title=f"{model_name(model)}, {layout.title}",
+        priors={name: describe_prior(prior) for name, prior in form.priors.items()},
+        fixed={name: float(value) for name, value in form.fixed.items() if name != PEAK_ABOVE},
+        notes=(*layout.notes, *samples.notes),
+        recipe=Recipe(model, panel, options),
+        groups=to_groups(samples.draws, samples.stats, list(form.priors), layout),
+    )
+    result = Posterior(record, (form, layout))
+    if result.warnings:
+        warnings.warn(" ".join(["Do not trust this posterior.", *result.warnings]), stacklevel=3)
+    return result
+
+
+@small_work
+def numpyro_model(model: AbstractModel, panel: Panels, **options: Any) -> Callable[[], None]:
+    """The NumPyro model that `infer` samples, for your own `MCMC`, `SVI` or `Predictive`.
+
+    It holds its data, so it takes no arguments. Each parameter is a sample site of its own name.
+    The observed site is "growth", or "abundance" in a state-space model. Sites whose names start
+    with an underscore are internal, and may change.
+
+    Args:
+        options: those of `infer` that define the model, from `priors` to `year_start`.
+    """
+    form = set_up(model, panel, **options)[0]
+
+    def population_model() -> None:
+        form()
+
+    return population_model

@@ -1,0 +1,75 @@
+"""From the arguments of `infer` to the form that it samples."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from jaxcycles._errors import InputError
+from jaxcycles.engines._choice import SIMULATE_IT, Likelihood, engine_for
+from jaxcycles.engines._choice import set_up as with_engine
+from jaxcycles.engines._problem._build import build
+from jaxcycles.engines._problem._options import Options
+from jaxcycles.engines._problem._parameters import PEAK_ABOVE
+from jaxcycles.inference._bayes._form import AbstractForm, Layout
+from jaxcycles.inference._bayes._growth import growth_form
+from jaxcycles.inference._bayes._priors import Priors
+from jaxcycles.inference._bayes._state_space_setup import state_space_form
+from jaxcycles.models._base import AbstractModel
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that `set_up` needs but the priors, which is what a saved posterior keeps.
+
+    Attributes:
+        model: None for a user's own model that was not passed to `load_posterior`.
+        options: keywords of `set_up`.
+    """
+
+    model: AbstractModel | None
+    panel: Any
+    options: dict[str, Any]
+
+
+def set_up(
+    model: AbstractModel,
+    panel: Any,
+    *,
+    priors: Priors | None = None,
+    likelihood: Likelihood = None,
+    **options: Any,
+) -> tuple[AbstractForm, Layout]:
+    """The form that `infer` samples, and its labels."""
+    asked = {"purpose": "infer", "priors": tuple(priors) if isinstance(priors, Mapping) else ()}
+    engine = None if likelihood is None else engine_for(likelihood)
+    if engine is not None and not engine.simulated:
+        raise InputError(
+            'infer takes likelihood="particle" or "synthetic". Leave it out for any other: NUTS '
+            "then draws the hidden densities too."
+        )
+    usual = engine.simulated if engine else None
+    problem = build(model, panel, Options.of(options, **asked, simulated=usual))
+    process, parameters = problem.process, problem.parameters
+    if PEAK_ABOVE in parameters and problem.estimated[parameters.index(PEAK_ABOVE)]:
+        raise InputError(
+            "infer needs the density above which a year is a Peak. Give peak_above, or pass "
+            "fit(model, panel).model, in which it is estimated."
+        )
+    if engine is not None:
+        from jaxcycles.inference._bayes._simulated import simulated_form
+
+        if engine.lacks(problem):
+            # This refuses, and says what would serve.
+            with_engine(model, panel, engine, **options, **asked)
+        return simulated_form(problem, engine, priors)
+    if problem.exact:
+        return growth_form(with_engine(model, panel, "one-step", **options, **asked)[1], priors)
+    if process.noise == "other" or problem.first_kind == "settled":
+        raise InputError(
+            f"{process.name} has no formula for the chance of its next state. {SIMULATE_IT}"
+        )
+    if process.order and problem.first_kind == "normal":
+        return state_space_form(problem, priors)
+    from jaxcycles.inference._bayes._path import path_form
+
+    return path_form(problem, priors)

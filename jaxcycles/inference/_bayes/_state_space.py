@@ -1,0 +1,217 @@
+"""A map of latent log densities, which are seen with error."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR
+from jaxcycles.engines._problem._running import Known, State, run_through
+from jaxcycles.inference._bayes._distributions import Records
+from jaxcycles.inference._bayes._form import AbstractForm, Draw
+from jaxcycles.inference._bayes._guide import (
+    Coordinates,
+    Rough,
+    coordinates,
+    deviation,
+    normals,
+    with_later_years,
+)
+from jaxcycles.models._map import is_noise_level
+
+_NOT_IN_THE_SUM = ("sigma_obs", "sigma_year")
+
+
+class Plots(eqx.Module):
+    """Sites that observe their region's density, each with its own lasting factor.
+
+    Attributes:
+        membership: 1 where a plot is in a region, and 0 elsewhere.
+    """
+
+    membership: Float[np.ndarray, "plots regions"]
+    rough: Rough
+
+    def centred(self, effects: Any) -> Any:
+        """Effects that sum to zero in each region, whose density is thus that of a typical plot."""
+        return effects - self.membership @ (effects @ self.membership / self.membership.sum(axis=0))
+
+
+class StateSpace(AbstractForm):
+    """The map links each place's log density from census to census.
+
+    Any other season lies between two censuses: at the earlier one, plus `offset`, plus `share` of
+    the change to the later one, plus noise. A log density with no earlier years to follow from has
+    a wide normal prior around `log_scale`, unless a first state is given.
+
+    Attributes:
+        abundance, log_effort: the whole panel, with a harmless value where it is not `sampled`.
+        cell: the flat index of each cell that is.
+        linked: whether a log density follows from others.
+        wide: the SD of the wide prior.
+        seasons: the name that each season's parameters end in.
+    """
+
+    abundance: Float[np.ndarray, "years sites seasons"]
+    log_effort: Float[np.ndarray, "years sites seasons"]
+    sampled: Bool[np.ndarray, "years sites seasons"]
+    cell: Int[np.ndarray, " observations"]
+    rough: Rough
+    plots: Plots | None
+    linked: Bool[np.ndarray, "years places seasons"]
+    wide: np.ndarray
+    seasons: tuple[str, ...] = eqx.field(static=True)
+    census: int = eqx.field(static=True)
+
+    target_accept: ClassVar[float] = 0.9
+    one_kernel: ClassVar[bool] = True
+
+    def __call__(self) -> None:
+        values = self.sample_priors()
+        latent, log_prior = self._latent(values, coordinates, guided=True)
+        for name, value in latent.items():
+            numpyro.deterministic(name, self._defined(value) if name == "log_density" else value)
+        numpyro.factor("_latent", log_prior)
+        # Masking is quicker than picking out the cells, which would need a scatter in the gradient.
+        numpyro.sample("abundance", self._records(values | latent), obs=self.abundance)
+
+    def bend(self, straight: Draw) -> Draw:
+        """The noise levels' logs, from the logs of their total and of their ratios to `sigma_obs`.
+
+        With one lognormal observation of each density, only the sum of its two variances is well
+        known, which bends the posterior of their logs into an L.
+        """
+        noise = [name for name in straight if is_noise_level(name) and name not in _NOT_IN_THE_SUM]
+        if self.plots or "sigma_obs" not in straight or not noise:
+            return straight
+        least_ratio = -jax.nn.logsumexp(-2 * jnp.stack([straight[name] for name in noise]))
+        error = straight["sigma_obs"] - jax.nn.softplus(least_ratio) / 2
+        return straight | {"sigma_obs": error} | {name: straight[name] + error for name in noise}
+
+    def log_likelihood(self, draw: Draw) -> Array:
+        return self._records(self.fixed | draw).log_prob(self.abundance).ravel()[self.cell]
+
+    def replicate(self, draw: Draw, key: PRNGKeyArray) -> Array:
+        return self._records(self.fixed | draw).sample(key).ravel()[self.cell]
+
+    def last_state(self, draw: Draw, key: PRNGKeyArray) -> State:
+        logs = draw["log_density"][..., self.census, None]
+        known = Known(logs, self.problem.censuses.regional, draw.get("year_effect"))
+        return run_through(self.problem, self.fixed | draw, key, known)[0]
+
+    def prior_draw(self, key: PRNGKeyArray) -> Draw:
+        values_key, key = jax.random.split(key)
+        values = super().prior_draw(values_key)
+        values |= self._latent(values, normals(key), guided=False)[0]
+        return values | {"log_density": self._defined(values["log_density"])}
+
+    def _latent(self, values: Draw, supply: Coordinates, guided: bool) -> tuple[Draw, Array]:
+        """The latent quantities at these coordinates, and the log prior density of those."""
+        precision, z = (
+            guided * self.rough.precision(values),
+            supply("_log_density", self.linked.shape),
+        )
+        seen = self.rough.value - self.problem.log_scales(values).mean()
+        at_census = (each[..., self.census] for each in (z, seen, precision))
+        latent, censuses, log_prior = self._censuses(values, supply, *at_census)
+        seasons = [censuses] * len(self.seasons)
+        for at in set(range(len(seasons))) - {self.census}:
+            mean, sd = self._between(values, censuses, at)
+            moved, own = deviation(z[..., at], sd, precision[..., at], seen[..., at] - mean)
+            seasons[at], log_prior = mean + moved, log_prior + own
+        latent["log_density"] = jnp.stack(seasons, axis=-1)
+        if self.plots:
+            rough, sd = self.plots.rough, values["sigma_plot"]
+            z = supply("_plot_effect", rough.value.shape)
+            effects, own = deviation(z, sd, guided * rough.precision(values), rough.value)
+            latent["plot_effect"], log_prior = self.plots.centred(effects), log_prior + own
+        return latent, log_prior
+
+    def _censuses(
+        self, values: Draw, supply: Coordinates, z: Array, seen: Array, precision: Array
+    ) -> tuple[Draw, Array, Array]:
+        """The year effects and the censuses' log densities, year by year, and their log prior."""
+        problem, process, first = self.problem, self.problem.process, self.problem.first
+        unknown = jnp.isnan(first.mean[0])
+        centre = jnp.where(unknown, self.log_scale, jnp.nan_to_num(first.mean[0]))
+        width = jnp.where(unknown, self.wide, first.sd[0])
+        by_site = {name: values[f"{name}_site"] for name in process.by_site}
+
+        def ahead(history: Array, recent: Array, covariates: Array) -> tuple[Array, Array]:
+            growth, root = jax.vmap(
+                lambda own, logs, drivers: process.growth(
+                    values | own, jnp.exp(logs), recent, None, drivers
+                )
+            )(by_site, history, covariates)
+            return history[:, 0] + growth[:, 0], root[:, 0, 0]
+
+        def step(memory: tuple, given: tuple) -> tuple[tuple, tuple]:
+            (history, recent), (z, seen, precision, linked, regional, covariates, year_z) = (
+                memory,
+                given,
+            )
+            # Far beyond any real density, an unobserved year must not overflow.
+            history = jnp.clip(history, self.log_scale - 100, self.log_scale + 100)
+            mean, sd = ahead(history, recent, covariates)
+            mean, sd = jnp.where(linked, mean, centre), jnp.where(linked, sd, width)
+            effect, log_prior = jnp.zeros(()), jnp.zeros(())
+            if year_z is not None:
+                weight = linked * precision / (1 + sd**2 * precision)
+                total = weight.sum()
+                gap = jnp.sum(weight * (seen - mean)) / jnp.where(total > 0, total, 1.0)
+                effect, log_prior = deviation(year_z, values[SIGMA_YEAR], total, gap)
+                mean = mean + linked * effect
+            moved, own = deviation(z, sd, precision, seen - mean)
+            now = mean + moved
+            regional = jnp.where(jnp.isnan(regional), jnp.exp(now).mean(), regional)
+            history = jnp.concatenate([now[:, None], history[:, :-1]], axis=1)
+            return (history, jnp.stack([regional, recent[0]])), (now, effect, log_prior + own)
+
+        regional, drivers = problem.censuses.regional, problem.legs.covariates[:, 0]
+        year_z = supply("_year_effect", regional.shape) if SIGMA_YEAR in values else None
+        if process.order == 1 and year_z is None and PEAK_ABOVE not in values:
+            leaving = jnp.concatenate([drivers, drivers[-1:]])
+            each_year = jax.vmap(lambda logs, own: ahead(logs[:, None], jnp.zeros(2), own))
+            seen = jnp.where(precision > 0, seen, self.log_scale)
+            seen, precision = with_later_years(
+                lambda logs: each_year(logs, leaving), seen, precision, first.linked
+            )
+        given = (first.linked, regional, jnp.concatenate([drivers[:1], drivers]), year_z)
+        # The first year is taken not to follow a Peak.
+        blank = jnp.full((problem.places, process.order), self.log_scale, float), jnp.zeros(2)
+        censuses, effects, log_prior = jax.lax.scan(step, blank, (z, seen, precision, *given))[1]
+        # An effect takes the year in which its growth starts. The first step's acts on nothing,
+        # so it is a draw from the prior, as that of the last year should be.
+        latent = {} if year_z is None else {"year_effect": jnp.roll(effects, -1)}
+        return latent, censuses, log_prior.sum()
+
+    def _between(self, values: Draw, censuses: Array, season: int) -> tuple[Array, Array]:
+        """The mean and SD of the log densities in a season that is not the census."""
+        name, linked = self.seasons[season], self.linked[..., season]
+        earlier = jnp.roll(censuses, 1, axis=0) if season < self.census else censuses
+        change = jnp.roll(earlier, -1, axis=0) - earlier
+        mean = earlier + values[f"offset_{name}"] + values[f"share_{name}"] * change
+        return (
+            jnp.where(linked, mean, self.log_scale),
+            jnp.where(linked, values[f"sigma_{name}"], self.wide),
+        )
+
+    def _defined(self, log_density: Array) -> Array:
+        """NaN where neither the model nor the data say anything."""
+        is_census = np.arange(len(self.seasons)) == self.census
+        defined = (
+            self.linked | (self.rough.count > 0) | (self.problem.first.begun[..., None] & is_census)
+        )
+        return jnp.where(defined, log_density, jnp.nan)
+
+    def _records(self, values: Draw) -> Records:
+        behind = jnp.where(self.rough.count > 0, values["log_density"], 0.0)
+        if self.plots:
+            behind = jnp.einsum("yrs,pr->yps", behind, self.plots.membership)
+            behind += values["plot_effect"][:, None]
+        expected = behind + self.problem.log_scales(values) + self.log_effort
+        return Records(self.problem, values, expected[..., None], 1.0 * self.sampled[..., None])

@@ -1,0 +1,164 @@
+"""`bootstrap`: intervals from refits to resampled data."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from jaxcycles._errors import InputError, check_count, unknown_name
+from jaxcycles._plottable import Plottable
+from jaxcycles.engines._problem._running import generator
+from jaxcycles.inference._fitting._derived import quantities
+from jaxcycles.inference._fitting._refit import refit
+from jaxcycles.inference._fitting._result import Fit, refittable
+from jaxcycles.inference._fitting._tables import format_table, percent_labels
+from jaxcycles.inference._fitting._uncertainty import check_level
+from jaxcycles.runtime import small_work
+from jaxcycles.runtime._keys import check_key
+from jaxcycles.runtime._memory import check_memory
+
+_METHODS = ("residual", "years", "parametric")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Bootstrap(Plottable):
+    """Every refit, converged or not.
+
+    Attributes:
+        samples: a row for each refit, and a column for each estimated parameter. A value is NaN
+            only if its data set says nothing of it, as when no Low year was drawn.
+        converged: which refits converged.
+        identified: which refits have no parameter on a ridge or at a limit.
+    """
+
+    fit: Fit
+    method: str
+    level: float
+    samples: pd.DataFrame
+    converged: np.ndarray
+    identified: np.ndarray
+
+    _plotter = "bootstrap"
+
+    @property
+    def replicates(self) -> int:
+        """How many refits there are."""
+        return len(self.samples)
+
+    @property
+    def not_converged(self) -> int:
+        """How many refits did not converge."""
+        return int((~self.converged).sum())
+
+    @property
+    def not_identified(self) -> int:
+        """How many refits ended on a ridge or at a limit."""
+        return int((~self.identified).sum())
+
+    @property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """Each estimated parameter's percentile interval."""
+        ends = self._percentiles(self.samples)
+        return {name: (float(row["low"]), float(row["high"])) for name, row in ends.iterrows()}
+
+    @small_work
+    def derived(self) -> pd.DataFrame:
+        """The equilibrium, the slope there and overcompensation, with percentile intervals.
+
+        `share` is the share of refits that have an equilibrium, or that overcompensate.
+        """
+        values = np.vstack([self.fit._values, self._values])
+        table = quantities(self.fit._problem, values)
+        draws = table.iloc[1:]
+        summary = self._percentiles(draws)[["low", "high"]]
+        summary.insert(0, "estimate", table.iloc[0])
+        yes_or_no = table.columns.str.startswith("overcompensates")
+        summary.loc[yes_or_no, ["low", "high"]] = np.nan
+        summary["share"] = np.where(yes_or_no, draws.mean(), draws.notna().mean())
+        return summary.rename_axis("quantity")
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each estimated parameter: its estimate, and the refits' median and interval."""
+        table = self._percentiles(self.samples)
+        table.insert(0, "estimate", pd.Series(self.fit.parameters))
+        return table.rename_axis("parameter")
+
+    @property
+    def _values(self) -> np.ndarray:
+        fixed = {name: self.fit.parameters[name] for name in self.fit.fixed}
+        return self.samples.assign(**fixed)[list(self.fit.parameters)].to_numpy()
+
+    def _percentiles(self, draws: pd.DataFrame) -> pd.DataFrame:
+        shares = [0.5, (1 - self.level) / 2, (1 + self.level) / 2]
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a column of NaN
+            ends = np.nanquantile(draws, shares, axis=0, method="weibull").reshape(3, -1)
+        return pd.DataFrame(ends.T, draws.columns, ["median", "low", "high"])
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Bootstrap ({self.method}): {self.replicates} refits, all kept; "
+            f"{self.not_converged} not converged, {self.not_identified} on a ridge or at a limit",
+            format_table(self.to_pandas().rename(columns=percent_labels(self.level))),
+        ]
+        if lacking := int(self.samples.isna().any(axis=1).sum()):
+            lines.append(f"Note: {lacking} refits have no estimate of some parameter.")
+        return "\n".join(lines)
+
+
+@small_work
+def bootstrap(
+    fit: Fit,
+    replicates: int = 999,
+    *,
+    key: PRNGKeyArray,
+    method: Literal["residual", "years", "parametric"] | str = "residual",
+    level: float = 0.95,
+    progress: bool = False,
+) -> Bootstrap:
+    """Refit a model to resampled data. No refit is dropped, and a threshold is searched for anew.
+
+    Args:
+        fit: the result of `fit`.
+        replicates: how many refits.
+        key: the source of randomness.
+        method: "residual" adds resampled residuals to the fitted values, as Barraquand et al.
+            (2014) do. "years" resamples whole years, which respects synchrony among sites.
+            "parametric" simulates new series from the fitted model. Hidden densities leave no
+            residuals to add, so for them the default is "parametric" too.
+        level: the coverage of the intervals.
+        progress: whether to show a progress bar in a long run.
+    """
+    engine, problem = refittable(fit, "bootstrap")
+    replicates, level = check_count("replicates", replicates), check_level(level)
+    size = 32 * replicates * len(fit.parameters)
+    check_memory(f"A bootstrap of {replicates:,} refits", size, "Ask for fewer replicates.")
+    if method not in _METHODS:
+        raise unknown_name("bootstrap method", method, _METHODS)
+    method = engine.methods[0] if method == "residual" else method
+    if method not in engine.methods:
+        raise InputError(
+            f'Hidden densities tie each year to the next, so "{method}" cannot be resampled. '
+            f'Use method="{engine.methods[0]}".'
+        )
+    rng = generator(check_key(key))
+
+    def data(batch: slice) -> object:
+        return engine.resample(problem, fit._found, method, batch.stop - batch.start, rng)
+
+    # A refit cannot leave a ridge's far end, so it then starts from further in as well.
+    afresh = fit.status != "converged" or not fit._on_rates
+    batches = refit(fit, replicates, data, afresh=afresh, progress=progress)
+    kept = [(found.values, found.converged, identified) for found, identified in batches]
+    values, converged, identified = map(np.concatenate, zip(*kept, strict=True))
+    names = [name for name in fit.parameters if name not in fit.fixed]
+    return Bootstrap(
+        fit=fit,
+        method=method,
+        level=level,
+        samples=pd.DataFrame(values[:, problem.estimated], columns=names),
+        converged=converged,
+        identified=identified,
+    )

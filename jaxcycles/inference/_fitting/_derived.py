@@ -1,0 +1,125 @@
+"""What a fitted map implies: its equilibrium, the slope there, and overcompensation."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from jaxcycles._errors import InputError
+from jaxcycles.engines._base import AbstractLikelihood
+from jaxcycles.engines._problem._parameters import Parameters
+from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.engines._problem._process import REGIONAL_IN_PHASE, Process
+from jaxcycles.inference._fitting._uncertainty import critical_values, degrees_of_freedom
+
+_BEYOND_DATA = 14.0  # on the log scale: a factor of about a million
+_GRID, _ZOOMS, _CHUNK = 128, 3, 128
+
+
+def quantities(problem: Problem, values: np.ndarray) -> pd.DataFrame:
+    """A column for each quantity, and a row for each vector of `values`.
+
+    A model by phase gets those of each group's map, as if that applied in every year.
+    """
+    process = problem.process
+    if not process.order:
+        raise InputError(
+            f"derived is for a map of one population. For {process.name}, use "
+            "jaxcycles.fixed_points(fit.model)."
+        )
+    if not getattr(problem.search.own, "annual", True):
+        raise InputError(f"Growth from {problem.search.own.span} alone has no equilibrium.")
+    densities = problem.survey.densities()
+    logs = np.log(densities[densities > 0])
+    padded = np.pad(values, [(0, -len(values) % _CHUNK), (0, 0)], mode="edge")
+    table: dict[str, np.ndarray] = {}
+    for group, part in process.maps.items():
+        regional = np.array(REGIONAL_IN_PHASE[group[:1] or "I"])
+        chunks = np.split(padded, len(padded) // _CHUNK)
+        found = np.concatenate([_analyse(problem, x, regional, logs) for x in chunks])
+        lags = range(1, part.order if group else process.order)
+        columns = {"equilibrium": 0, "slope": 1} | {f"slope_lag{lag}": 1 + lag for lag in lags}
+        for name, column in (columns | {"overcompensates": -1}).items():
+            table[f"{name}_{group}".rstrip("_")] = found[: len(values), column]
+    return pd.DataFrame(table)
+
+
+def delta_method(
+    engine: AbstractLikelihood,
+    problem: Problem,
+    values: np.ndarray,
+    covariance: np.ndarray,
+    doubtful: bool,
+) -> pd.DataFrame:
+    """The quantities with 95% intervals, the equilibrium's taken on the log scale."""
+    parameters, smooth = problem.parameters, problem.smooth
+    inner = np.nan_to_num(covariance[np.ix_(smooth, smooth)], posinf=0.0)
+    variances, directions = np.linalg.eigh(inner)
+    nudge = 1e-4
+    moves = np.zeros((len(inner), len(values)))
+    moves[:, smooth] = nudge * (directions * np.sqrt(np.abs(variances))).T
+    free = parameters.to_free(values) + np.concatenate([moves, -moves])
+    table = quantities(
+        problem, np.vstack([values, np.where(smooth, parameters.from_free(free), values)])
+    )
+    logged = table.columns.str.startswith("equilibrium")
+    scaled = table.to_numpy(copy=True)
+    scaled[:, logged] = np.log(scaled[:, logged])
+    up, down = np.split(scaled[1:], 2)
+    errors = np.linalg.norm((up - down) / (2 * nudge), axis=0)
+    errors[table.columns.str.startswith("overcompensates") | doubtful] = np.nan
+    reach = critical_values(degrees_of_freedom(engine, problem, values).min(), 0.95) * errors
+    ends = scaled[0] + np.array([[-1.0], [1.0]]) * reach
+    with np.errstate(over="ignore"):
+        low, high = np.where(logged, np.exp(ends), ends)
+    return pd.DataFrame({"estimate": table.iloc[0], "low": low, "high": high}).rename_axis(
+        "quantity"
+    )
+
+
+def _analyse(problem: Problem, values: np.ndarray, regional: Any, logs: np.ndarray) -> np.ndarray:
+    """For each row of `values`: the equilibrium, the slopes there, and overcompensation."""
+    rows, typical, process = np.arange(len(values)), np.median(logs), problem.process
+    wide = np.linspace(logs.min() - _BEYOND_DATA, logs.max() + _BEYOND_DATA, _GRID)
+    grid = np.tile(wide, (len(values), 1))
+
+    def evaluate(now: np.ndarray, earlier: Any) -> tuple[np.ndarray, np.ndarray]:
+        points = np.stack(np.broadcast_arrays(now, *[earlier] * (process.order - 1)), axis=-1)
+        growth, slopes = growth_and_slopes(process, problem.parameters, values, points, regional)
+        # At an equilibrium, dN'/dN = d ln N'/d ln N.
+        return np.asarray(growth), np.asarray(slopes) + (np.arange(process.order) == 0)
+
+    slopes = evaluate(grid, typical)[1][..., 0]
+    falls = np.where(np.isnan(slopes).all(axis=-1), np.nan, (slopes < -1e-6).any(axis=-1))
+    for _ in range(_ZOOMS):
+        # Of the densities at which growth turns to decline, take the nearest to the data.
+        growth = evaluate(grid, grid)[0]
+        turns = (growth[:, :-1] > 0) & ~(growth[:, 1:] > 0)
+        at = np.argmin(np.where(turns, np.abs(grid[:, :-1] - typical), np.inf), axis=-1)
+        left, right = grid[rows, at], grid[rows, at + 1]
+        grid = np.linspace(left, right, _GRID, axis=-1)
+    above, below = growth[rows, at], growth[rows, at + 1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # A map that jumps from growth to decline has no equilibrium at the jump.
+        exists = turns.any(axis=-1) & (above - below < 0.01)
+        root = np.where(exists, left + (right - left) * above / (above - below), np.nan)
+    at_root = np.broadcast_to(root[:, None], grid.shape)
+    slopes = np.where(exists[:, None], evaluate(at_root, at_root)[1][:, 0], np.nan)
+    return np.column_stack([np.exp(root), slopes, falls])
+
+
+@eqx.filter_jit
+def growth_and_slopes(
+    process: Process, parameters: Parameters, values: Any, logs: Any, regional: Any
+) -> tuple[Array, Array]:
+    """A typical site's growth in an average year, by row of `values` and by point of `logs`."""
+
+    def growth(logs: Array, vector: Array) -> tuple[Array, Array]:
+        named = parameters.named(vector)
+        return (process.growth(named, jnp.exp(logs), regional, None, None)[0][0],) * 2
+
+    return jax.vmap(jax.vmap(jax.jacfwd(growth, has_aux=True), (0, None)))(logs, values)[::-1]

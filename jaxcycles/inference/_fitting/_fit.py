@@ -1,0 +1,179 @@
+"""`fit`: estimates of a model's parameters from its data."""
+
+from typing import Any
+
+import numpy as np
+import optax
+from jaxtyping import PRNGKeyArray
+
+from jaxcycles._errors import InputError, check_count
+from jaxcycles.checks._entry import check_model
+from jaxcycles.engines._base import AbstractLikelihood, Generator
+from jaxcycles.engines._choice import Likelihood, set_up
+from jaxcycles.engines._problem._censuses import Panels, Regions
+from jaxcycles.engines._problem._covariates import Covariates
+from jaxcycles.engines._problem._options import Observation
+from jaxcycles.engines._problem._parameters import Fixed, Names
+from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.engines._problem._running import generator
+from jaxcycles.inference._fitting._result import Fit
+from jaxcycles.inference._fitting._uncertainty import assess, wald
+from jaxcycles.models._base import AbstractModel
+from jaxcycles.runtime import small_work
+from jaxcycles.runtime._keys import check_key
+from jaxcycles.runtime._memory import check_memory
+
+
+@small_work
+def fit(
+    model: AbstractModel,
+    panel: Panels,
+    *,
+    fixed: Fixed = None,
+    free: Names = None,
+    observation: Observation = None,
+    detection_limit: float | None = None,
+    first_state: Any = None,
+    census: str | None = None,
+    until: str | None = None,
+    covariates: Covariates = None,
+    year_effects: bool = False,
+    by_site: Names = None,
+    shared: Names = None,
+    regions: Regions = None,
+    observation_error: bool = False,
+    process_error: bool = False,
+    year_start: float | None = None,
+    likelihood: Likelihood = None,
+    key: PRNGKeyArray | None = None,
+    starts: int | None = None,
+    optimiser: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+) -> Fit:
+    """Fit any model to its data, by least squares or maximum likelihood.
+
+    A map whose variables are all observed is fitted to its log growth rates. With an `observation`,
+    and for any other model, the true densities are hidden, and are estimated as `Fit.states`.
+
+    Args:
+        model: the model. Its values are one of the starts; the data suggest the others.
+        panel: the data. One panel observes the model's first variable; for more, pass
+            `{"prey": ..., "predator": ...}`. What cannot be used is listed in `Fit.left_out`.
+        fixed: parameters to hold: values by name, or names to hold at the model's values.
+        free: the only parameters of the model's own to estimate.
+        observation: "exact", "lognormal", "poisson", "negative-binomial" or an object from
+            `jaxcycles.observations`; or a mapping that gives each panel its own.
+        detection_limit: under lognormal error, the abundance below which a zero is recorded.
+        first_state: the density in the first year: a number, or text such as "LogNormal(5, 1)";
+            or a mapping by variable.
+        census: the season that stands for the year; by default the last.
+        until: fit seasonal growth, from `census` to the next sampling of this season.
+        covariates: names in `panel.covariates`. Each adds `effect_NAME` times its departure from
+            its mean to the growth rate. The value is that of the rate's first year; a mapping such
+            as `{"snow": 1}` takes it so many years later.
+        year_effects: let sites share a random effect each year, of SD `sigma_year`, and maximise
+            the marginal likelihood. `Fit.model` is then a `MultiSite`.
+        by_site: parameters of which each site has its own, as in "K[north]". `Fit.model` has their
+            typical value.
+        shared: parameters that all phases have in common, such as ["r", "sigma"].
+        regions: each site's region, or one name for them all, if several observe one density.
+        observation_error: as `observation="lognormal"`, but `sigma_obs` may be held at 0.
+        process_error: for a model with no noise, add shocks of SD `sigma_process` a year to the
+            log densities, in place of one trajectory through all the data.
+        year_start: for a flow, the fraction of the year at which its own time is zero.
+        likelihood: the engine, by name or as an object such as `ParticleFilter(2000)`. The default
+            is the first that suits of "one-step", "trajectory", "kalman", "laplace" and
+            "sigma-points".
+        key: the source of randomness, for an engine that simulates.
+        starts: how many starts to run: by default 32 for growth rates, and otherwise 8.
+        optimiser: for growth rates, an Optax optimiser in place of damped Gauss-Newton steps.
+        max_steps: the most steps from one start: by default 500, or 5,000 with `optimiser`.
+    """
+    starts = None if starts is None else check_count("starts", starts)
+    engine, problem = set_up(
+        model,
+        panel,
+        likelihood,
+        fixed=fixed,
+        free=free,
+        observation=observation,
+        detection_limit=detection_limit,
+        first_state=first_state,
+        census=census,
+        until=until,
+        covariates=covariates,
+        year_effects=year_effects,
+        by_site=by_site,
+        shared=shared,
+        regions=regions,
+        observation_error=observation_error,
+        process_error=process_error,
+        year_start=year_start,
+    )
+    if optimiser is not None:
+        if not problem.exact or engine.simulated:
+            raise InputError("optimiser does not apply to hidden densities. Leave it out.")
+        if not isinstance(optimiser, optax.GradientTransformation):
+            raise InputError(
+                f"optimiser must be from Optax, such as optax.lbfgs(), not {optimiser!r}."
+            )
+        problem = problem.searching(optimiser=optimiser, steps=5000)
+    if max_steps is not None:
+        if problem.first_kind == "estimated":
+            raise InputError("max_steps does not apply to a flow or a trajectory. Leave it out.")
+        problem = problem.searching(steps=check_count("max_steps", max_steps))
+    if starts is not None:
+        size = 64 * starts * (len(problem.parameters) + len(problem.survey.table))
+        check_memory(f"A search from {starts:,} starts", size, "Ask for fewer starts.")
+    fitted = fit_problem(engine, problem, starts, randomness_for(engine, key))
+    if problem.process.within_year:
+        # The estimates may ask more of the solver than the starting values did.
+        check_model(fitted.model)
+    return fitted
+
+
+def randomness_for(engine: AbstractLikelihood, key: PRNGKeyArray | None) -> Generator:
+    """The generator of a search. Only an engine that simulates needs a key."""
+    if key is None and engine.simulated:
+        raise InputError(f"{type(engine).__name__} simulates, so it needs key=jax.random.key(0).")
+    return np.random.default_rng(0) if key is None else generator(check_key(key), stream=2)
+
+
+def fit_problem(
+    engine: AbstractLikelihood, problem: Problem, starts: int | None, rng: Generator
+) -> Fit:
+    """Search for the optimum, and describe it."""
+    problem, found = engine.search(problem, starts or engine.starts, rng)
+    covariance, unidentified, pinned = (each[0] for each in assess(engine, problem, found))
+    found, names = found.rows(0), np.array(problem.parameters.names)
+    errors, intervals = wald(engine, problem, found.values, covariance, unidentified)
+    estimated = {str(names[index]): index for index in np.flatnonzero(problem.estimated)}
+    account, loose = engine.account(problem, found, pinned), tuple(names[unidentified].tolist())
+    notes = [*problem.notes, *account.notes]
+    if loose:
+        notes.append(
+            f"The data do not determine {', '.join(loose)}: the best fit lies on a ridge or at a "
+            "limit, so the values shown mean little. Hold a parameter fixed, fit a simpler model, "
+            "or give it a prior in infer."
+        )
+    elif not found.converged:
+        notes.append(engine.unfinished(problem))
+    residuals, left_out = map(problem.survey.dated, (account.residuals, account.left_out))
+    return Fit(
+        **account._replace(residuals=residuals, left_out=left_out, notes=tuple(notes))._asdict(),
+        model=problem.at_sites(problem.parameters.named(found.values)),
+        panel=problem.survey.panel,
+        parameters=dict(zip(problem.parameters.names, found.values.tolist(), strict=True)),
+        standard_errors={name: float(errors[index]) for name, index in estimated.items()},
+        intervals={name: tuple(intervals[index].tolist()) for name, index in estimated.items()},
+        fixed=tuple(names[~problem.estimated].tolist()),
+        n=len(account.residuals),
+        rss=float((account.residuals["residual"] ** 2).sum()),
+        converged=bool(found.converged),
+        unidentified=loose,
+        _engine=engine,
+        _problem=problem,
+        _found=found,
+        _covariance=covariance,
+        _pinned=pinned,
+    )

@@ -1,0 +1,156 @@
+"""`profile`: intervals from the best fit at each value of a parameter."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxcycles._errors import InputError, unknown_name
+from jaxcycles._plottable import Plottable
+from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.inference._fitting._noisy_profile import noisy_profile
+from jaxcycles.inference._fitting._result import Fit, refittable
+from jaxcycles.inference._fitting._tables import format_table, percent_labels
+from jaxcycles.inference._fitting._uncertainty import (
+    check_level,
+    critical_values,
+    degrees_of_freedom,
+)
+from jaxcycles.inference._fitting._walk import Walk
+from jaxcycles.runtime import small_work
+
+_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Profile(Plottable):
+    """Each parameter's profile, and the interval that it gives.
+
+    Attributes:
+        curves: the `parameter`, its `value`, the `statistic` there, and whether that refit
+            `converged`. The statistic is the rise in RSS over sigma^2, or in the deviance. A
+            likelihood that is simulated has a `smoothed` one too, which gives the interval.
+        cutoffs: the statistic at which each parameter's interval ends.
+        intervals: an end that the profile never reaches is the parameter's own limit.
+        unidentified: the parameters with such an open end.
+    """
+
+    fit: Fit
+    level: float
+    curves: pd.DataFrame
+    cutoffs: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    unidentified: tuple[str, ...]
+    _gain: float = 0.0
+
+    _plotter = "profile"
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each parameter: estimate, interval, and whether both ends are closed."""
+        rows = {
+            name: (self.fit.parameters[name], *ends, name not in self.unidentified)
+            for name, ends in self.intervals.items()
+        }
+        columns = ["estimate", "low", "high", "identified"]
+        return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("parameter")
+
+    def __repr__(self) -> str:
+        table = self.to_pandas().rename(columns=percent_labels(self.level))
+        table[""] = np.where(table.pop("identified"), "", "not identified")
+        lines = ["Profile intervals", format_table(table)]
+        if noisy := "smoothed" in self.curves:
+            lines.append(
+                "Note: the refits are smoothed, and the cutoff allows for their Monte Carlo error: "
+                f"{', '.join(f'{x:.2f} for {name}' for name, x in self.cutoffs.items())}."
+            )
+        missed = self._gain > 0.5 + 3 * self.fit.log_likelihood_error
+        if missed if noisy else self.curves["statistic"].min() < -1e-3:
+            lines.append("Note: a profile found a better fit. Fit again with more starts.")
+        return "\n".join(lines)
+
+
+@small_work
+def profile(
+    fit: Fit, parameters: str | Sequence[str] | None = None, *, level: float = 0.95
+) -> Profile:
+    """Hold each parameter at a range of values in turn, and refit the others.
+
+    An interval holds the values that an F test (for least squares) or a likelihood-ratio test does
+    not reject. By default all estimated parameters are profiled, except for thresholds and least
+    squares' sigma.
+    """
+    (engine, problem), level = refittable(fit, "profile"), check_level(level)
+    every = problem.parameters.names
+    indices = choose_parameters(problem, parameters, problem.smooth)
+    cutoffs = critical_values(degrees_of_freedom(engine, problem, fit._values), level) ** 2
+    if engine.simulated:
+        return _allowing_for_noise(fit, level, {at: cutoffs[at] for at in indices})
+    walks = [
+        Walk(problem, fit, index, direction, cutoffs[index])
+        for index in indices
+        for direction in (-1, 1)
+    ]
+    while active := [walk for walk in walks if not walk.finished]:
+        held = np.eye(len(every), dtype=bool)[[walk.index for walk in active]]
+        starts = np.array([walk.propose() for walk in active])
+        found = engine.maximise(problem, starts, held=held, tolerance=_TOLERANCE)
+        for walk, values, loss, converged in zip(
+            active, found.values, found.loss, found.converged, strict=True
+        ):
+            walk.record(values, loss, converged)
+
+    names = [every[index] for index in indices]
+    rows = [(name, fit.parameters[name], 0.0, fit.converged) for name in names]
+    rows += [(every[walk.index], *point) for walk in walks for point in walk.points]
+    curves = pd.DataFrame(rows, columns=["parameter", "value", "statistic", "converged"])
+    sides = dict(zip(names, zip(walks[::2], walks[1::2], strict=True), strict=True))
+    ends = {name: [walk.end() for walk in both] for name, both in sides.items()}
+    return Profile(
+        fit=fit,
+        level=level,
+        curves=curves.sort_values(["parameter", "value"], ignore_index=True),
+        cutoffs={every[index]: float(cutoffs[index]) for index in indices},
+        intervals={name: (min(both), max(both)) for name, both in ends.items()},
+        unidentified=tuple(
+            name for name, both in sides.items() if any(walk.outside is None for walk in both)
+        ),
+    )
+
+
+def _allowing_for_noise(fit: Fit, level: float, cutoffs: dict[int, float]) -> Profile:
+    parameters = fit._problem.parameters
+    found = {parameters.names[at]: noisy_profile(fit, at, x) for at, x in cutoffs.items()}
+    columns, curves, intervals = ("value", "statistic", "converged", "smoothed"), [], {}
+    for (name, each), at in zip(found.items(), cutoffs, strict=True):
+        curves.append(pd.DataFrame({"parameter": name} | {c: getattr(each, c) for c in columns}))
+        limits = [parameters.ranges[at].low, parameters.ranges[at].high]
+        limits = limits if parameters.slopes(fit._values)[at] > 0 else limits[::-1]
+        low, high = np.sort(np.where(np.isnan(each.ends), limits, each.ends)).tolist()
+        intervals[name] = low, high
+    return Profile(
+        fit=fit,
+        level=level,
+        curves=pd.concat(curves).sort_values(["parameter", "value"], ignore_index=True),
+        cutoffs={name: each.cutoff for name, each in found.items()},
+        intervals=intervals,
+        unidentified=tuple(name for name, each in found.items() if np.isnan(each.ends).any()),
+        _gain=max(each.gain for each in found.values()),
+    )
+
+
+def choose_parameters(
+    problem: Problem, names: str | Sequence[str] | None, allowed: np.ndarray
+) -> list[int]:
+    """The indices of the parameters named, or of all that are `allowed`."""
+    every = problem.parameters.names
+    known = [name for name, can in zip(every, allowed, strict=True) if can]
+    names = [names] if isinstance(names, str) else list(dict.fromkeys(names or known))
+    for name in names:
+        if name not in every:
+            raise unknown_name("parameter", name, known)
+        if name not in known:
+            raise InputError(f"{name} cannot be varied here. Choose from: {', '.join(known)}.")
+    if not names:
+        raise InputError("This fit estimates no parameter that has a profile.")
+    return [every.index(name) for name in names]

@@ -1,0 +1,5 @@
+"""Many runs of a model: simulated in batches, or measured over a design by workers."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,1 @@
+"""`simulate`: year maps run in batches."""

@@ -1,0 +1,152 @@
+"""Many runs at once, a block of years at a time, so that Ctrl-C is heard between blocks."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from jaxcycles.models._base import AbstractDensityModel, AbstractModel, Record
+from jaxcycles.models._sites import MultiSite
+from jaxcycles.runs._simulation._run import Years, run_through
+from jaxcycles.runtime import is_traced, wide_work
+from jaxcycles.runtime._memory import check_memory
+from jaxcycles.runtime._xla import fast_paths, supported
+
+# Work is counted in steps of one variable of a map. A block is about a second of it.
+_BLOCK_WORK = 2**24
+_WORK_OF_A_SOLVE, _WORK_OF_ANY_OTHER_STATE = 500, 20
+_LONGEST_BLOCK = 2**20
+# Records are gathered and then reordered. A solver holds several copies of a state.
+_RECORD_COPIES, _STATE_COPIES = 2, 6
+
+
+class Batch(NamedTuple):
+    """`shape` is (members, replicates). Members have their own `varied` parameters and `starts`."""
+
+    model: AbstractModel
+    varied: dict[str, Array]
+    starts: Array | None
+    key: PRNGKeyArray | None
+    shape: tuple[int, int]
+
+
+def run_batch(
+    batch: Batch, years: int, burn_in: int, per_year: int, covariates: dict[str, Any], axes: tuple
+) -> tuple[Record, Array]:
+    """The records, of shape (*axes, time), and which runs failed. `axes` arranges the runs."""
+    model, runs = batch.model, math.prod(batch.shape)
+    state = jax.eval_shape(lambda model: model.initial_state(), model)
+    record = jax.eval_shape(lambda model, state: model.record(state), model, state)
+    numbers = _RECORD_COPIES * years * per_year * _size(record) + _STATE_COPIES * _size(state)
+    check_memory(
+        f"A simulation of {runs:,} run{'s' * (runs > 1)} with {years * per_year:,} records each",
+        8 * runs * numbers,
+        "Ask for fewer, or reduce the runs to statistics with a sweep.",
+    )
+    work = runs * max(_work(model, state), per_year)
+
+    @wide_work(runs, work * (years + burn_in), 8 * runs * numbers)
+    def run(batch: Batch, covariates: dict[str, Any]) -> tuple[Record, Array]:
+        records, failed = _run_blocks(batch, years, burn_in, per_year, covariates, work)
+        return {n: x.reshape(axes + x.shape[2:]) for n, x in records.items()}, failed.reshape(axes)
+
+    return run(batch, covariates)
+
+
+def _run_blocks(
+    batch: Batch, years: int, burn_in: int, per_year: int, covariates: dict[str, Any], work: int
+) -> tuple[Record, Array]:
+    traced = is_traced(batch, covariates)
+    longest = math.inf if traced else min(_BLOCK_WORK // work + 1, _LONGEST_BLOCK)
+    options = {} if traced or not fast_paths() else batch.model._cpu_options()
+    block = _compiled_block(tuple(options.items()))
+
+    def in_blocks(carry: Any, first: int, count: int, recorded: bool) -> tuple[Any, list[Record]]:
+        length = math.ceil(count / max(math.ceil(count / longest), 1))
+        blocks = []
+        for begun in range(0, count, length):
+            span = np.arange(begun, begun + length * bool(covariates)).clip(max=count - 1)
+            values = {name: x[first + span] for name, x in covariates.items()}
+            left = np.asarray(count - begun) if count % length else None
+            place = np.asarray(begun), left, length
+            carry, records = block(batch, carry, *place, values, per_year if recorded else None)
+            blocks += [] if records is None else [records]
+            if length < count:
+                jax.block_until_ready(carry)
+        return carry, blocks
+
+    # With one block, the start is made inside it, which saves a compilation.
+    carry = _begin(batch) if max(years, burn_in) > longest else None
+    if burn_in:
+        carry = in_blocks(carry, 0, burn_in, recorded=False)[0]
+    (_, failed), blocks = in_blocks(carry, burn_in, years, recorded=True)
+    if len(blocks) == 1:
+        return blocks[0], failed
+    return jax.tree.map(lambda *parts: _joined(parts, years * per_year), *blocks), failed
+
+
+@eqx.filter_jit
+def _begin(batch: Batch) -> tuple[PyTree, Array]:
+    def of_one(values: dict, start: Any, _: Array) -> tuple[PyTree, Array]:
+        state = batch.model.replace(**values).initial_state() if start is None else start
+        return jax.vmap(lambda: (state, jnp.array(False)), axis_size=batch.shape[1])()
+
+    return jax.vmap(of_one)(batch.varied, batch.starts, jnp.arange(batch.shape[0]))
+
+
+@functools.cache
+def _compiled_block(options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+    accepted = supported(dict(options)) if options else None
+    return eqx.filter_jit(_block, compiler_options=accepted)  # type: ignore[call-overload]
+
+
+def _block(
+    batch: Batch,
+    carry: tuple[PyTree, Array] | None,
+    begun: ArrayLike,
+    left: ArrayLike | None,
+    length: int,
+    covariates: dict[str, Array],
+    per_year: int | None,
+) -> tuple[tuple[PyTree, Array], Record | None]:
+    """`length` more years, of which `left` count. A burn-in has no `per_year`, and no records."""
+    years = jnp.arange(length)
+
+    def one_run(values: dict, carry: tuple, member: Array, replicate: Array) -> tuple:
+        keys = None
+        if batch.key is not None:
+            # Keys come from indices, so a run is the same however many others there are.
+            key = jax.random.fold_in(jax.random.fold_in(batch.key, member), replicate)
+            key = jax.random.split(key)[int(per_year is not None)]
+            keys = jax.vmap(jax.random.fold_in, (None, 0))(key, begun + years)
+        each = Years(keys, covariates, None if left is None else years < left)
+        own, (state, failed) = batch.model.replace(**values), carry
+        state, records, failed = run_through(own, state, length, each, per_year or 1, failed)
+        return (state, failed), records if per_year else None
+
+    over_replicates = jax.vmap(one_run, (None, 0, None, 0))
+    indices = (jnp.arange(size) for size in batch.shape)
+    carry = _begin(batch) if carry is None else carry
+    return jax.vmap(over_replicates, (0, 0, 0, None))(batch.varied, carry, *indices)
+
+
+def _joined(parts: tuple[Array, ...], records: int) -> Array:
+    # On the host, as JAX would compile a program with an argument for each block.
+    return jnp.asarray(np.concatenate(parts, axis=2)[:, :, :records])
+
+
+def _work(model: AbstractModel, state: PyTree) -> int:
+    if hasattr(model, "_within_year"):
+        return _WORK_OF_A_SOLVE * _size(state)
+    is_map = isinstance(model, AbstractDensityModel | MultiSite)
+    return max(_size(state), 1) * (1 if is_map else _WORK_OF_ANY_OTHER_STATE)
+
+
+def _size(tree: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))

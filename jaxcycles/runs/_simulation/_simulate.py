@@ -1,0 +1,117 @@
+"""`simulate`: a model run over batches of parameters, starts and replicates."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxcycles._errors import InputError, check_count
+from jaxcycles.checks._entry import all_built_in, check_model
+from jaxcycles.models._base import AbstractModel
+from jaxcycles.runs._simulation._batch import Batch, run_batch
+from jaxcycles.runs._simulation._covariates import yearly_values
+from jaxcycles.runs._simulation._result import Simulation
+from jaxcycles.runs._simulation._run import record_names
+from jaxcycles.runs._simulation._starts import log_starts
+from jaxcycles.runtime import small_work
+from jaxcycles.runtime._keys import check_key
+from jaxcycles.runtime._memory import check_memory
+
+_NEEDS_KEY = "has noise, so it needs a key: pass key=jax.random.key(0)."
+
+
+@small_work
+def simulate(
+    model: AbstractModel,
+    years: int,
+    *,
+    replicates: int | None = None,
+    start: Any = None,
+    burn_in: int = 0,
+    per_year: int = 1,
+    covariates: Mapping[str, Any] | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Simulation:
+    """Run a model, and record it at the end of years 1 to `years`.
+
+    Parameters and starts that are arrays broadcast against each other into batch axes. Each
+    recorded quantity has the shape (*batch, replicates, time), less the axes not asked for. It
+    works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: any model.
+        years: how many years to record.
+        replicates: independent runs of each parameter set.
+        start: densities at year 0, along the last axis in the order of `model.variables`, or a
+            dict by name. The default is the model's own.
+        burn_in: years to run before year 0, unrecorded.
+        per_year: records in each year, for a model that has a state within the year.
+        covariates: a value a year for each of the model's covariates, or one for all years. The
+            first drives the first step, which is the burn-in's if there is one.
+        key: the source of all randomness; a model with noise needs one.
+    """
+    check_model(model)
+    if not all_built_in(model):
+        from jaxcycles.checks._doubts import warn_of_listed_parameters
+
+        warn_of_listed_parameters(model)
+    years = check_count("years", years)
+    burn_in = check_count("burn_in", burn_in, minimum=0)
+    per_year = check_count("per_year", per_year)
+    replicate_axis = () if replicates is None else (check_count("replicates", replicates),)
+    series = yearly_values(model, covariates, years, burn_in)
+    model = require_key(model, key)
+
+    one = model.replace(**{name: x.ravel()[0] for name, x in model.parameters.items()})
+    states = None if start is None else log_starts(one, start)
+    shapes = {name: x.shape for name, x in model.parameters.items() if x.ndim}
+    if states is not None:
+        state_rank = jax.eval_shape(lambda one: one.initial_state(), one).ndim
+        shapes["start"] = states.shape[: states.ndim - state_rank]
+    try:
+        batch = jnp.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise InputError(f"These shapes do not broadcast into one batch: {listing}.") from None
+
+    check_memory("A batch of this shape", 8 * len(shapes) * math.prod(batch), "Try a sweep.")
+
+    def flatten(x: Array, name: str) -> Array:
+        own = x.shape[len(shapes[name]) :]
+        return jnp.broadcast_to(x, batch + own).reshape(-1, *own)
+
+    varied = {name: flatten(x, name) for name, x in model.parameters.items() if x.ndim}
+    members = Batch(
+        one,
+        varied,
+        None if states is None else flatten(states, "start"),
+        key if key is None else check_key(key),
+        (math.prod(batch), math.prod(replicate_axis)),
+    )
+    records, failed = run_batch(members, years, burn_in, per_year, series, batch + replicate_axis)
+    in_order = [name for name in record_names(one) if name in records]
+    return Simulation(
+        values=records,
+        failed=failed,
+        parameters={name: x.reshape(batch) for name, x in varied.items()},
+        names=(*in_order, *(name for name in records if name not in in_order)),
+        replicated=replicates is not None,
+        per_year=per_year,
+        _covariates={name: x[burn_in : burn_in + years + 1] for name, x in series.items()},
+    )
+
+
+def require_key(model: AbstractModel, key: PRNGKeyArray | None) -> AbstractModel:
+    """Refuse to drop a model's noise for want of a key; under `jit`, when the values are known."""
+    if key is not None:
+        return model
+    stochastic, message = model.stochastic, f"{type(model).__name__} {_NEEDS_KEY}"
+    if isinstance(stochastic, jax.core.Tracer):
+        return eqx.error_if(model, stochastic, message)
+    if stochastic:
+        raise InputError(message)
+    return model

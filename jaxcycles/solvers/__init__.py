@@ -1,0 +1,1 @@
+"""Differential equations, with breaks, noise and delays."""

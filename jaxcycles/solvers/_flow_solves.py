@@ -1,0 +1,88 @@
+"""A flow's path without noise: through its breaks, from year to year."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcycles.models._base import LogDensities
+from jaxcycles.solvers._breaks import break_times, has_breaks, inside, slack, through_breaks
+from jaxcycles.solvers._field import Field, rates_of_change, without_zeros
+from jaxcycles.solvers._solver import by_jacobian, in_even_steps, integrate
+from jaxcycles.solvers._switches import solver_for
+
+Path = Float[Array, "times variables"]
+
+
+@by_jacobian
+def adaptive_path(
+    flow: Any, state: LogDensities, t0: Array, times: Array, *, differentiated: bool
+) -> Path:
+    """Log densities at `times`, to the flow's tolerance."""
+    solver = solver_for(flow, differentiated)
+    if not has_breaks(flow):
+        field, start, to_logs = without_zeros(_rates(flow), state)
+        return to_logs(integrate(field, start, t0, times, flow.tolerance, solver))
+
+    def stretch(state: LogDensities, first: Array, last: Array, _: Array) -> LogDensities:
+        field, start, to_logs = without_zeros(_rates_between(flow, first, last), state)
+        ends = jnp.ones(1, state.dtype)
+        return to_logs(integrate(field, start, 0.0, ends, flow.tolerance, solver, last - first)[0])
+
+    def unfinished(carry: tuple) -> Array:
+        _, year, _, t1 = carry
+        return year + slack() < t1
+
+    def one_year(carry: tuple) -> tuple:
+        state, year, t0, t1 = carry
+        first = jnp.where(t0 > year - 2 * slack(), t0 - year, 0)
+        last = jnp.where(t1 < year + 1 + slack(), t1 - year, 1)
+        return through_breaks(flow, stretch, state, first, last), year + 1, t0, t1
+
+    def to_time(carry: tuple, t1: Array) -> tuple[tuple, LogDensities]:
+        state, t0 = carry
+        year = jnp.floor(t0 + slack())
+        state = jax.lax.while_loop(unfinished, one_year, (state, year, t0, t1))[0]
+        return (state, t1), state
+
+    return jax.lax.scan(to_time, (state, t0), times)[1]
+
+
+def even_path(flow: Any, state: LogDensities, t0: Array, times: Array, per_year: int) -> Path:
+    """Log densities at `times`, with about `per_year` steps from each to the next.
+
+    With breaks, each of those intervals must lie within one year.
+    """
+    steps = math.ceil(per_year / (break_times(flow).size + 1))
+
+    def stretch(state: LogDensities, first: Array, last: Array, _: Array) -> LogDensities:
+        field, start, to_logs = without_zeros(_rates_between(flow, first, last), state)
+        return to_logs(in_even_steps(field, start, steps))
+
+    def to_time(carry: tuple, t1: Array) -> tuple[tuple, LogDensities]:
+        state, t0 = carry
+        year = jnp.floor(t0 + slack()) if has_breaks(flow) else 0
+        state = through_breaks(flow, stretch, state, t0 - year, t1 - year)
+        if has_breaks(flow):
+            state = jnp.where(t1 - year <= 1 + slack(), state, jnp.nan)
+        return (state, t1), state
+
+    if len(times) == 1:
+        return to_time((state, t0), times[0])[1][None]
+    return jax.lax.scan(to_time, (state, t0), times)[1]
+
+
+def _rates(flow: Any) -> Field:
+    return lambda t, densities: jnp.stack(rates_of_change(flow, t, densities))
+
+
+def _rates_between(flow: Any, first: Array, last: Array) -> Field:
+    """The rates on a clock that runs from 0 to 1, on which the ends are mere parameters."""
+
+    def rates(share: Array, densities: Array) -> Array:
+        t = inside(first + share * (last - first), first, last)
+        return (last - first) * _rates(flow)(t, densities)
+
+    return rates

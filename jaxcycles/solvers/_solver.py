@@ -1,0 +1,116 @@
+"""Differential equations solved by Diffrax or in even steps, and the derivatives of a solve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxcycles._errors import InputError
+from jaxcycles.solvers._field import Field
+
+_MAX_STEPS = 20_000
+_FIRST_STEP = 1 / 128
+# At rest the steps would grow until they jump over a short season.
+LONGEST_STEP = 1 / 12
+
+
+class _Controller(diffrax.PIDController):
+    """Sets the first step itself.
+
+    Diffrax checks a given one through a Python callback, which cannot be exported for CUDA or
+    kept in the compilation cache.
+    """
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:  # type: ignore[override]
+        first = jnp.asarray(self.dtmax * (_FIRST_STEP / LONGEST_STEP), t0.dtype)  # type: ignore[operator]
+        return super().init(terms, t0, t1, y0, first, *rest)
+
+
+def check_tolerance(tolerance: float) -> None:
+    """Refuse a relative error that is none."""
+    if not 0 < tolerance < 1:
+        raise InputError(f"tolerance must lie between 0 and 1, not {tolerance!r}.")
+
+
+def integrate(
+    field: Field,
+    start: Array,
+    t0: ArrayLike,
+    times: Array,
+    tolerance: float,
+    solver: diffrax.AbstractSolver,
+    unit: ArrayLike = 1.0,
+) -> Array:
+    """The solution at `times`, or NaN if the solver fails. A unit of time is `unit` years."""
+    # A run that has already failed would hold up its whole batch for `_MAX_STEPS`.
+    alive = jnp.isfinite(start).all() & jnp.isfinite(unit)
+    times = jnp.where(alive, times, t0)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y)),
+        solver,
+        t0,
+        times[-1],
+        dt0=None,
+        y0=jnp.where(alive, start, 0.0),
+        saveat=diffrax.SaveAt(t1=True) if len(times) == 1 else diffrax.SaveAt(ts=times),
+        stepsize_controller=_Controller(
+            rtol=0.0,
+            atol=max(tolerance, 10 * float(jnp.finfo(start.dtype).eps)),
+            dtmax=LONGEST_STEP / jax.lax.stop_gradient(jnp.maximum(unit, 1e-6)),
+        ),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=_MAX_STEPS,
+        throw=False,
+    )
+    solved = alive & (solution.result == diffrax.RESULTS.successful)
+    return jnp.where(solved, solution.ys, jnp.nan)
+
+
+def in_even_steps(field: Field, start: Array, steps: int) -> Array:
+    """The solution at time 1, by Tsit5's formula in a plain scan."""
+    tableau, h = diffrax.Tsit5.tableau, 1 / steps
+
+    def step(y: Array, t: Array) -> tuple[Array, None]:
+        slopes = [field(t, y)]
+        for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
+            reached = y + h * sum(float(w) * k for w, k in zip(weights, slopes, strict=True))
+            # The last row gives the step itself, and its slope serves only an error estimate.
+            if len(slopes) < len(tableau.c):
+                slopes.append(field(t + float(fraction) * h, reached))
+        return reached, None
+
+    return jax.lax.scan(step, start, h * jnp.arange(steps, dtype=start.dtype))[0]
+
+
+def by_jacobian(solve: Callable[..., Array]) -> Callable[..., Array]:
+    """Let a solve with loops of unknown length be differentiated in both modes, to any order.
+
+    With so few inputs, the whole Jacobian in forward mode is cheaper than checkpointing, and its
+    product with a tangent can be transposed. `solve` is told whether it is being `differentiated`.
+    """
+
+    @eqx.filter_custom_jvp
+    def solved(problem: PyTree) -> Array:
+        return solve(*problem, differentiated=False)
+
+    @solved.def_jvp
+    def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
+        (problem,), (tangent,) = primals, tangents
+        perturbed = jax.tree.map(lambda t: t is not None, tangent, is_leaf=lambda t: t is None)
+        varied, held = eqx.partition(problem, perturbed)
+        inputs, unravel = ravel_pytree(varied)
+
+        def twice(inputs: Array) -> tuple[Array, Array]:
+            path = solve(*eqx.combine(unravel(inputs), held), differentiated=True)
+            return path, path
+
+        jacobian, path = jax.jacfwd(twice, has_aux=True)(inputs)
+        return path, (jacobian @ ravel_pytree(tangent)[0]).astype(path.dtype)
+
+    # Outside `jit`, a solve would otherwise be compiled again at every call.
+    return eqx.filter_jit(lambda *problem: solved(problem))

@@ -1,0 +1,1 @@
+"""Results on disk, which every later release can open."""
