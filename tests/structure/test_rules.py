@@ -63,6 +63,7 @@ def exact_floats(x, y, z):
             "clamp": lax.clamp(x, y, z),
             "bits": jnp.where(jnp.isnan(x), 0, x.view(f"int{8 * x.itemsize}")),
             "copy": jnp.array(x, copy=True),
+            "put": jax.device_put(x),
             "barrier": lax.optimization_barrier(x),
             "add_any": jax.grad(lambda x: x + x * y)(x),
         }

@@ -13,7 +13,7 @@ from jaxcycles import models
 from jaxcycles.dynamics._attractors import _table
 from jaxcycles.models import AbstractMap, Scalar, parameter
 from jaxcycles.runs._sweeps import _engine, _generated
-from jaxcycles.structure._kernel import _scalars
+from jaxcycles.structure._kernel import _arrays, _scalars
 
 KEY = jax.random.key(0)
 RICKER, RATES = models.Ricker(), jc.grid(r=np.linspace(1.5, 3.2, 6))
@@ -90,6 +90,13 @@ class Special(AbstractMap):
         return self.r * (1 - n) * jax.scipy.special.i0e(n)
 
 
+class Snowy(AbstractMap):
+    r: Scalar = parameter(1.0)
+
+    def growth(self, n, *, snow):
+        return self.r * (1 - n) - 0.1 * snow
+
+
 def assert_left_to_xla(arguments, reason, **options):
     result = sweep(*arguments, **options)
     assert result.attrs["kernel"] == "xla" and reason in result.attrs["kernel_reason"]
@@ -100,6 +107,32 @@ def test_an_operation_with_no_rule_leaves_the_sweep_to_xla(tmp_path):
     assert_left_to_xla(
         (Special(), RATES, jc.Statistics(9)), "bessel_i0e", store=tmp_path / "a.zarr"
     )
+
+
+def test_so_does_an_option_that_a_rule_does_not_expect(monkeypatch, rebuilt):
+    monkeypatch.setitem(_arrays._MOVES, "broadcast_in_dim", lambda x: x)
+    assert_left_to_xla(NOISY, "could not be written out")
+
+
+def test_a_users_measure_with_arrays_an_empty_one_and_a_covariate():
+    def course(model, key):
+        path = jc.simulate(model, 6, key=key, covariates={"snow": np.arange(6.0)})["density"]
+        return {"path": path, "nothing": path[:0], "rises": (path[1:] > path[:-1]).sum()}
+
+    arguments = (Snowy(sigma=0.1), RATES, course)
+    found = sweep(*arguments)
+    assert found.attrs["kernel"] == "generated"
+    xr.testing.assert_allclose(found, by_xla(sweep, *arguments), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_single_precision():
+    with jax.enable_x64(False):
+        arguments = (models.SeasonalPredation(l=1), jc.grid(g=[0.6, 0.8]), jc.Attractors(2, 200))
+        found, expected = sweep(*arguments), by_xla(sweep, *arguments)
+    assert found.attrs["kernel"] == "generated" and found["mean"].dtype == np.float32
+    assert (found["period"] == 1).all()
+    np.testing.assert_allclose(found["mean"], expected["mean"], rtol=1e-3)
 
 
 def test_so_does_a_failed_compilation(monkeypatch, rebuilt):

@@ -16,6 +16,7 @@ from jaxcycles.runtime._lanes import where_the_data_are
 _SPECTRUM_STRETCHES = 16
 _SAMPLES_IN_A_TURN = 3
 _FINER = 4
+_BYTES_FOR_A_SAMPLE = 10  # as it is taken, and once more when the stretches are joined
 _MOST_SAMPLES_IN_A_YEAR = 768
 
 
@@ -77,7 +78,10 @@ def watch(
             mean, amplitude, peak, highs
         )
 
-    size = 32 * per_year * min(years, _SPECTRUM_STRETCHES * MOST_YEARS) + 16 * last * states[0].size
+    size = (
+        _BYTES_FOR_A_SAMPLE * per_year * min(years, _SPECTRUM_STRETCHES * MOST_YEARS)
+        + 16 * last * states[0].size
+    )
     return stepper.carry_out(work, runs, states, years, tolerance, per_year, size)
 
 
@@ -138,7 +142,7 @@ def _sampled_peak(
         end = np.asarray(latest((moved.path, own), 1)).transpose(2, 0, 1)
         return end, Peak(period, share, _turns(moved, years))
 
-    size = 32 * per_year * years
+    size = _BYTES_FOR_A_SAMPLE * per_year * years
     return stepper.carry_out(work, runs, states, years, tolerance, per_year, size)[1]
 
 

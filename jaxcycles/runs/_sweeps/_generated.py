@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxcycles._errors import NoKernel
 from jaxcycles.runtime import Builder, Launcher
 from jaxcycles.structure import Source, write_kernel
 
@@ -61,6 +62,8 @@ def run_generated(
 
 def _as_argument(x: Any, device: Any) -> Any:
     """A single number goes by value, and any other array by its place on the device."""
+    if isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+        raise NoKernel("the model or the measure holds a key of its own")
     if np.ndim(x):
         return jax.device_put(x, device)
     return np.asarray(x, jax.dtypes.canonicalize_dtype(np.asarray(x).dtype))
@@ -82,4 +85,8 @@ def _written(trace: tuple, x64: bool) -> tuple[Source, Any]:
     examples = [jax.ShapeDtypeStruct(*each) for each in shapes]
     program, results = jax.make_jaxpr(flat, return_shape=True)(*examples)
     has_lanes = [number >= count for number in range(len(shapes))]
-    return write_kernel(program, has_lanes), jax.tree.structure(results)
+    try:
+        return write_kernel(program, has_lanes), jax.tree.structure(results)
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        # A new JAX may give an operation other options. That must cost speed, and not the sweep.
+        raise NoKernel(f"its program could not be written out ({error!r})") from error

@@ -129,7 +129,8 @@ def _name(writer: Writer, equation: Any, x: Any) -> Sequence[Any]:
 
 
 _UNCHANGED = """
-    copy nonbatchable nondifferentiable_backward nontraceable optimization_barrier stop_gradient
+    copy device_put nonbatchable nondifferentiable_backward nontraceable optimization_barrier
+    stop_gradient
 """
 _BODIES = {
     "jit": "jaxpr",

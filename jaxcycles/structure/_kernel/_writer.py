@@ -25,6 +25,7 @@ TYPES = {"bool": "bool", "float32": "float", "float64": "double", "key<fry>": KE
 }
 # A constant with more elements is handed to the kernel, and not written in it.
 _LONGEST_LITERAL = 256
+_LARGEST_TABLE = 2**20
 # NVRTC takes about a second for 5,000 lines.
 _MOST_LINES = 40_000
 
@@ -163,6 +164,8 @@ class Writer:
 
     def elements(self, array: str, size: int, everywhere: bool = False) -> Names:
         """The elements of a C array that will not change again."""
+        if size > _LARGEST_TABLE:
+            raise NoKernel(f"a table of {size:,} numbers is too large to name each of them")
         names = named((f"{array}[{place}]" for place in range(size)), [size])
         (self._known.maps[-1] if everywhere else self._known)[tuple(names)] = array
         return names
