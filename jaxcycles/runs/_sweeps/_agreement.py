@@ -13,7 +13,7 @@ from jaxcycles._errors import NoKernel
 LANES = 32
 # By the size of a float: the nudge to the inputs, and the difference that is always allowed.
 _PRECISIONS = {True: (1e-7, 1e-5), False: (1e-5, 3e-3)}
-_NUDGES_ALLOWED = 30
+_NUDGES_ALLOWED, _MOST_NUDGES = 30, 24
 
 
 def check_agreement(
@@ -34,14 +34,22 @@ def check_agreement(
     shared = jax.device_get(shared)
     rest = jax.tree.map(lambda x: np.asarray(x[chosen]) if np.ndim(x) else x, rest)
     nudge, always = _PRECISIONS[jax.enable_x64.value]
-    # Downwards, as a parameter's range ends at 1 more often than it begins there.
-    moved = jax.tree.map(
-        lambda x: x * (1 - nudge) if eqx.is_inexact_array(x) else x, (shared, rest)
-    )
     found = [np.asarray(x[chosen]) for x in jax.tree.leaves(compared(results))]
-    expected, nudged = (jax.tree.leaves(compared(plain(*x))) for x in ((shared, rest), moved))
-    differences, sensitivity = _differences(found, expected), _differences(nudged, expected)
-    if (wrong := differences > always + _NUDGES_ALLOWED * sensitivity).any():
+
+    def on_the_cpu(share: float) -> list[np.ndarray]:
+        moved = jax.tree.map(lambda x: x * share if eqx.is_inexact_array(x) else x, (shared, rest))
+        return jax.tree.leaves(compared(plain(*moved)))
+
+    expected = on_the_cpu(1.0)
+    excess = _differences(found, expected) - always
+    wrong = excess > 0
+    # A chaotic run may end near itself by chance, so one nudge is not enough to blame the kernel.
+    # They go downwards, as a parameter's range ends at 1 more often than it begins there.
+    for size in np.linspace(nudge, nudge / 2, _MOST_NUDGES).tolist():
+        if not wrong.any():
+            return
+        wrong &= excess > _NUDGES_ALLOWED * _differences(on_the_cpu(1 - size), expected)
+    if wrong.any():
         raise NoKernel(
             f"it disagreed with the CPU in {len(set(chosen[wrong]))} of {len(set(chosen))} runs"
         )
