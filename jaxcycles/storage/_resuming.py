@@ -66,12 +66,14 @@ class Job:
         if not same_code:
             raise _another_sweep(path, _CODE_CHANGED)
 
-    def check_kernel(self, path: Path, stored: dict[str, Any]) -> None:
+    def check_kernel(self, path: Path, stored: dict[str, Any], finished: bool) -> None:
         """A store is finished by the kernel that began it, as another gives other last digits."""
         if stored["kernel"] == self.inputs["kernel"]:
             return
         if stored["kernel"] == "xla":
             raise NoKernel("the store was begun by XLA")
+        if finished:
+            return
         raise InputError(
             f'"{path}" was begun by a generated kernel, which cannot finish it here: '
             f"{self.inputs['kernel_reason']}. Finish it on a machine like the one that began it, "
@@ -101,6 +103,8 @@ class Job:
         if self.program.calls_back if same_tools else own_code or not finished:
             indices, values = sample()
             ignored = (*corrected, *getattr(self.measure, "_incidental", ()))
+            if stored["kernel"] != self.inputs["kernel"]:
+                ignored += getattr(self.measure, "_shared_by_scouts", ())
             agrees = self._agrees(indices, {n: x for n, x in values.items() if n not in ignored})
         # With jaxcycles unchanged, only the user's own code can have moved the values.
         blamed = own_code and (_same_release(stored) or not self._same_source(stored))

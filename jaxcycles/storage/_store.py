@@ -223,6 +223,7 @@ def _reopen(path: Path, stored: dict[str, Any], job: Job) -> StoredResult | None
     damaged, finished = result.inspect(job)
     if result.is_empty and stored["kernel"] != job.inputs["kernel"]:
         return None
+    job.check_kernel(path, stored, finished)
     why = job.outdated(path, stored, finished, result.sample)
     begun = f'"{path}" was begun by jaxcycles {stored["jaxcycles_version"]}'
     if why and finished:
@@ -230,9 +231,7 @@ def _reopen(path: Path, stored: dict[str, Any], job: Job) -> StoredResult | None
     elif why:
         _warn(f"{begun}: {why}. So that old and new values are not mixed, all of it is redone.")
         return None
-    elif not finished:
-        job.check_kernel(path, stored)
-    if damaged:
+    elif damaged:
         _warn(f'"{path}" has {damaged} lost or damaged chunk(s), whose points are done again.')
     for leftover in path.rglob("*.partial"):
         leftover.unlink()

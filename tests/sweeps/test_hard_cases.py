@@ -220,3 +220,11 @@ def test_the_plain_path_gives_the_same_results(monkeypatch):
 def test_an_option_that_xla_no_longer_knows_leads_to_the_plain_path(monkeypatch):
     monkeypatch.setattr(_lanes, "_CPU_OPTIONS", {"xla_renamed_since": "yes"})
     assert _lanes._working_options.__wrapped__() == {}
+
+
+def test_the_largest_of_many_numbers_is_nan_if_one_is():
+    def highest(model, key):
+        return {"top": jnp.where(jnp.arange(64) == 3, jnp.nan, model.r * jnp.arange(64.0)).max()}
+
+    result = sweep(models.Ricker(), jc.grid(r=np.linspace(1, 2, 4000)), highest)
+    assert np.isnan(result["top"]).all()

@@ -74,6 +74,8 @@ class Attractors(eqx.Module):
 
     # They tell when a run was stopped, and not what became of it, so no store is judged by them.
     _incidental: ClassVar[tuple[str, ...]] = ("state", "years_run")
+    # Nor by these under another kernel, as only XLA's runs take them from scouts.
+    _shared_by_scouts: ClassVar[tuple[str, ...]] = STATISTICS
 
     def __check_init__(self) -> None:
         check_count("years", self.years, minimum=20)

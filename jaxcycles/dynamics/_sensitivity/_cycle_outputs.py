@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcycles._errors import InputError, check_count
 from jaxcycles.cycles import acf_period, amplitude
 from jaxcycles.models._base import AbstractModel
-from jaxcycles.runs._simulation._run import Years, record_names, run_through
+from jaxcycles.runs._simulation._run import EachYear, record_names, run_through
 from jaxcycles.runs._sweeps._covariates import Series
 from jaxcycles.runs._sweeps._starts import first_state
 
@@ -34,7 +34,7 @@ class CycleOutputs(eqx.Module):
 
     def __call__(self, model: AbstractModel, key: PRNGKeyArray | None) -> dict[str, Array]:
         state, years = first_state(model, self.start), self.burn_in + self.years
-        each = Years(
+        each = EachYear(
             None if key is None else jax.random.split(key, years), {**(self._series or {})}
         )
         _, records, failed = run_through(model, state, years, each, 1, False)

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, Record
 from jaxcycles.models._sites import MultiSite
-from jaxcycles.runs._simulation._run import Years, run_through
+from jaxcycles.runs._simulation._run import EachYear, run_through
 from jaxcycles.runtime import is_traced, wide_work
 from jaxcycles.runtime._memory import check_memory
 from jaxcycles.runtime._xla import fast_paths, supported
@@ -26,7 +26,7 @@ _LONGEST_BLOCK = 2**20
 _RECORD_COPIES, _STATE_COPIES = 2, 6
 
 
-class Batch(NamedTuple):
+class Members(NamedTuple):
     """`shape` is (members, replicates). Members have their own `varied` parameters and `starts`."""
 
     model: AbstractModel
@@ -37,7 +37,7 @@ class Batch(NamedTuple):
 
 
 def run_batch(
-    batch: Batch, years: int, burn_in: int, per_year: int, covariates: dict[str, Any], axes: tuple
+    batch: Members, years: int, burn_in: int, per_year: int, covariates: dict[str, Any], axes: tuple
 ) -> tuple[Record, Array]:
     """The records, of shape (*axes, time), and which runs failed. `axes` arranges the runs."""
     model, runs = batch.model, math.prod(batch.shape)
@@ -52,7 +52,7 @@ def run_batch(
     work = runs * max(_work(model, state), per_year)
 
     @wide_work(runs, work * (years + burn_in), 8 * runs * numbers)
-    def run(batch: Batch, covariates: dict[str, Any]) -> tuple[Record, Array]:
+    def run(batch: Members, covariates: dict[str, Any]) -> tuple[Record, Array]:
         records, failed = _run_blocks(batch, years, burn_in, per_year, covariates, work)
         return {n: x.reshape(axes + x.shape[2:]) for n, x in records.items()}, failed.reshape(axes)
 
@@ -60,7 +60,7 @@ def run_batch(
 
 
 def _run_blocks(
-    batch: Batch, years: int, burn_in: int, per_year: int, covariates: dict[str, Any], work: int
+    batch: Members, years: int, burn_in: int, per_year: int, covariates: dict[str, Any], work: int
 ) -> tuple[Record, Array]:
     traced = is_traced(batch, covariates)
     longest = math.inf if traced else min(_BLOCK_WORK // work + 1, _LONGEST_BLOCK)
@@ -92,7 +92,7 @@ def _run_blocks(
 
 
 @eqx.filter_jit
-def _begin(batch: Batch) -> tuple[PyTree, Array]:
+def _begin(batch: Members) -> tuple[PyTree, Array]:
     def of_one(values: dict, start: Any, _: Array) -> tuple[PyTree, Array]:
         state = batch.model.replace(**values).initial_state() if start is None else start
         return jax.vmap(lambda: (state, jnp.array(False)), axis_size=batch.shape[1])()
@@ -107,7 +107,7 @@ def _compiled_block(options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
 
 
 def _block(
-    batch: Batch,
+    batch: Members,
     carry: tuple[PyTree, Array] | None,
     begun: ArrayLike,
     left: ArrayLike | None,
@@ -125,7 +125,7 @@ def _block(
             key = jax.random.fold_in(jax.random.fold_in(batch.key, member), replicate)
             key = jax.random.split(key)[int(per_year is not None)]
             keys = jax.vmap(jax.random.fold_in, (None, 0))(key, begun + years)
-        each = Years(keys, covariates, None if left is None else years < left)
+        each = EachYear(keys, covariates, None if left is None else years < left)
         own, (state, failed) = batch.model.replace(**values), carry
         state, records, failed = run_through(own, state, length, each, per_year or 1, failed)
         return (state, failed), records if per_year else None

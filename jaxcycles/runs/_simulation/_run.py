@@ -10,7 +10,7 @@ from jaxcycles.models._base import AbstractModel, Record
 from jaxcycles.models._covariates import with_covariates
 
 
-class Years(NamedTuple):
+class EachYear(NamedTuple):
     """What differs from year to year, along a leading axis. A year not `wanted` changes nothing."""
 
     keys: PRNGKeyArray | None
@@ -18,28 +18,20 @@ class Years(NamedTuple):
     wanted: Array | None = None
 
 
-def run(
+def run_through(
     model: AbstractModel,
     state: PyTree,
     years: int,
-    key: PRNGKeyArray | None,
-    per_year: int = 1,
-    failed: ArrayLike = False,
+    each: EachYear,
+    per_year: int,
+    failed: ArrayLike,
 ) -> tuple[PyTree, Record, Bool[Array, ""]]:
     """The last state, the records along a leading time axis, and whether the run failed.
 
     Records are NaN from the year of a failure on, or throughout if it had `failed` before.
     """
-    keys = None if key is None else jax.random.split(key, years)
-    return run_through(model, state, years, Years(keys, {}), per_year, failed)
 
-
-def run_through(
-    model: AbstractModel, state: PyTree, years: int, each: Years, per_year: int, failed: ArrayLike
-) -> tuple[PyTree, Record, Bool[Array, ""]]:
-    """As `run`, with each year's own key and covariates."""
-
-    def one_year(before: tuple, year: Years) -> tuple[tuple, Record]:
+    def one_year(before: tuple, year: EachYear) -> tuple[tuple, Record]:
         state, failed = before
         bound = with_covariates(model, year.covariates)
         if per_year == 1:

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcycles._errors import InputError, check_count
 from jaxcycles.checks._entry import all_built_in, check_model
 from jaxcycles.models._base import AbstractModel
-from jaxcycles.runs._simulation._batch import Batch, run_batch
+from jaxcycles.runs._simulation._batch import Members, run_batch
 from jaxcycles.runs._simulation._covariates import yearly_values
 from jaxcycles.runs._simulation._result import Simulation
 from jaxcycles.runs._simulation._run import record_names
@@ -85,7 +85,7 @@ def simulate(
         return jnp.broadcast_to(x, batch + own).reshape(-1, *own)
 
     varied = {name: flatten(x, name) for name, x in model.parameters.items() if x.ndim}
-    members = Batch(
+    members = Members(
         one,
         varied,
         None if states is None else flatten(states, "start"),
