@@ -17,7 +17,7 @@ from tqdm import tqdm
 from jaxcycles._errors import InputError, NoKernel, check_count
 from jaxcycles.checks._entry import check_single
 from jaxcycles.dynamics._attractors._measure import AttractorEvaluator, Attractors
-from jaxcycles.dynamics._sensitivity._cycle_outputs import CycleOutputs
+from jaxcycles.dynamics._cycle_outputs import CycleOutputs
 from jaxcycles.models._base import AbstractModel, noisiest
 from jaxcycles.runs._simulation._simulate import require_key
 from jaxcycles.runs._sweeps._covariates import in_year, supplied

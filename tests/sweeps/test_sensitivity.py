@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcycles as jc
-from jaxcycles.dynamics._sensitivity._cycle_outputs import CycleOutputs
+from jaxcycles.dynamics._cycle_outputs import CycleOutputs
 from jaxcycles.dynamics._sensitivity._methods import Morris
 from jaxcycles.dynamics._sensitivity._ranges import choose_ranges
 from jaxcycles.models import AbstractMap, Ricker, Scalar, parameter, unit_interval

@@ -1,1 +1,1 @@
-"""Where runs end up: their periods, spectra, kinds and basins."""
+"""Where runs end up: their periods, spectra and kinds."""

@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.checks._entry import check_single
 from jaxcycles.dynamics._attractors._measure import Attractors
-from jaxcycles.dynamics._sensitivity._cycle_outputs import CycleOutputs
+from jaxcycles.dynamics._cycle_outputs import CycleOutputs
 from jaxcycles.dynamics._sensitivity._methods import Morris, Sobol
 from jaxcycles.dynamics._sensitivity._ranges import choose_ranges, scale
 from jaxcycles.dynamics._sensitivity._result import Sensitivity
