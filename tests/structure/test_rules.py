@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from jax import lax
 
+import jaxcycles as jc
 from jaxcycles._errors import NoKernel
 from jaxcycles.runs._sweeps._generated import run_generated
 from jaxcycles.runtime._cuda import compile_for_gpu
@@ -193,7 +194,9 @@ def distributions(words):
     return {
         "normal": jax.random.normal(key, (2,)),
         "single": jax.random.normal(key, dtype="float32"),
-        "poisson": jax.random.poisson(key, 3.0),
+        "poisson": jc.random.poisson(key, jnp.array([3.0, 300.0])),
+        "gamma": jc.random.gamma(key, 2.5),
+        "binomial": jc.random.binomial(key, 80, 0.3),
     }
 
 
@@ -380,7 +383,7 @@ def test_a_sheet_takes_each_lanes_writes_and_drops_those_past_its_rows():
     ("function", "reason"),
     [
         (jax.scipy.special.digamma, 'no rule for JAX\'s operation "digamma"'),
-        (lambda x: (x * 1j).real, "complex128"),
+        (lambda x: x * 1j, "complex128"),
         (lambda x: lax.fori_loop(0, 9, lambda _, y: y * x, jnp.ones(600)), "thread's registers"),
         (lambda x: jnp.sin(x * np.arange(50_000.0)).sum(), "too large for a thread"),
         (lambda x: sheet((300, 1), float).sum() + x, "reads its own record"),

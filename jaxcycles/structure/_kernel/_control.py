@@ -130,7 +130,7 @@ def _name(writer: Writer, equation: Any, x: Any) -> Sequence[Any]:
 
 _UNCHANGED = """
     copy device_put nonbatchable nondifferentiable_backward nontraceable optimization_barrier
-    stop_gradient
+    stop_gradient xla_metadata_value
 """
 _BODIES = {
     "jit": "jaxpr",
