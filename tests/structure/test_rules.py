@@ -383,7 +383,7 @@ def test_a_sheet_takes_each_lanes_writes_and_drops_those_past_its_rows():
     ("function", "reason"),
     [
         (jax.scipy.special.digamma, 'no rule for JAX\'s operation "digamma"'),
-        (lambda x: x * 1j, "complex128"),
+        (lambda x: x.astype("float16"), "numbers of type float16"),
         (lambda x: lax.fori_loop(0, 9, lambda _, y: y * x, jnp.ones(600)), "thread's registers"),
         (lambda x: jnp.sin(x * np.arange(50_000.0)).sum(), "too large for a thread"),
         (lambda x: sheet((300, 1), float).sum() + x, "reads its own record"),
