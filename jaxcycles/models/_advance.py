@@ -11,20 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxcycles._errors import InputError
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel
-from jaxcycles.models._covariates import check_bound, covariate_names, with_covariates
-
-__all__ = [
-    "advance",
-    "check_bound",
-    "covariate_names",
-    "has_within_year",
-    "noise_levels",
-    "own_step",
-    "start_variables",
-    "state_from",
-    "with_covariates",
-    "with_even_steps",
-]
+from jaxcycles.models._covariates import check_bound
 
 Model = TypeVar("Model", bound=AbstractModel)
 

@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.models._parameters import Declaration, Scalar, as_parameter
+from jaxcycles.solvers._field import LogDensities
 
-LogDensities = Float[Array, " variables"]
 Record = dict[str, Array]
 
 

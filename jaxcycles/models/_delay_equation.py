@@ -12,11 +12,12 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
 from jaxcycles.models._advance import no_state_within_year
-from jaxcycles.models._base import AbstractDensityModel, LogDensities, Record
+from jaxcycles.models._base import AbstractDensityModel, Record
+from jaxcycles.models._covariates import check_bound
 from jaxcycles.models._flow import PerVariable
 from jaxcycles.models._parameters import Range, Scalar, parameter, positive
 from jaxcycles.solvers._delay_steps import delayed_path
-from jaxcycles.solvers._field import HOOKS, defines
+from jaxcycles.solvers._field import HOOKS, LogDensities, defines
 from jaxcycles.solvers._solver import check_tolerance
 
 _MOST_NODES = 512
@@ -104,6 +105,7 @@ class AbstractDelayEquation(AbstractDensityModel):
         return self._path(state, t0, jnp.reshape(t1, 1))[1:].ravel()
 
     def _path(self, state: LogDensities, t0: ArrayLike, times: Array) -> Array:
+        check_bound(self)
         history = state.reshape(self.nodes, -1)
         return delayed_path(self, history, jnp.asarray(t0, state.dtype), times.astype(state.dtype))
 

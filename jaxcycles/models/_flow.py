@@ -13,19 +13,16 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
-from jaxcycles.models._base import AbstractDensityModel, LogDensities, Record
-from jaxcycles.models._covariates import with_any_covariates
+from jaxcycles.models._base import AbstractDensityModel, Record
+from jaxcycles.models._covariates import check_bound, with_any_covariates
 from jaxcycles.models._parameters import Scalar
 from jaxcycles.models._variants import recast, variant
 from jaxcycles.runtime._keys import check_key
-from jaxcycles.solvers._field import defines, log_floor, rates_of_change
-from jaxcycles.solvers._field import log_field as _log_field
+from jaxcycles.solvers._field import LogDensities, defines, unwritten
 from jaxcycles.solvers._flow_solves import adaptive_path, even_path
 from jaxcycles.solvers._noisy_flow import has_noise, noisy_advance
-from jaxcycles.solvers._solver import LONGEST_STEP, check_tolerance
+from jaxcycles.solvers._solver import check_tolerance
 from jaxcycles.solvers._switches import smooth_between_breaks
-
-__all__ = ["LONGEST_STEP", "AbstractFlow", "_log_field", "log_floor", "rates_of_change"]
 
 _MOST_NOISE_STEPS = 100_000
 _YEAR_SOLVER: ContextVar[Callable[..., Array] | None] = ContextVar("year_solver", default=None)
@@ -66,14 +63,17 @@ class AbstractFlow(AbstractDensityModel):
     def derivative(self, t: Scalar, densities: Float[Array, " variables"]) -> PerVariable:
         """The rate of change of each density, in the order of `variables`."""
 
+    @unwritten
     def break_times(self) -> Sequence[Scalar]:
         """The times of year, in (0, 1], at which `derivative` switches or the densities jump."""
         return ()
 
+    @unwritten
     def after_break(self, t: Scalar, densities: Float[Array, " variables"]) -> PerVariable:
         """The densities just after the break at `t`, from those just before it."""
         return densities
 
+    @unwritten
     def log_noise(self, t: Scalar, densities: Float[Array, " variables"]) -> PerVariable:
         """Each log density's own Itô noise, as an SD per root year. It adds no drift."""
         return jnp.zeros_like(densities)
@@ -89,6 +89,7 @@ class AbstractFlow(AbstractDensityModel):
 
         It has no noise, and can be differentiated in forward and reverse mode.
         """
+        check_bound(self)
         problem = (self, state, jnp.asarray(t0, state.dtype), jnp.asarray(times, state.dtype))
         if self._even_steps is None:
             return adaptive_path(*problem)
@@ -145,6 +146,7 @@ class AbstractFlow(AbstractDensityModel):
     ) -> LogDensities:
         if key is None or not defines(self, "log_noise"):
             return self.evolve(state, jnp.reshape(t1, 1), t0)[0]
+        check_bound(self)
         t0, t1 = (jnp.asarray(t, state.dtype) for t in (t0, t1))
         return noisy_advance(self, state, t0, t1, check_key(key))
 

@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcycles.models._base import LogDensities
-from jaxcycles.models._covariates import check_bound
-from jaxcycles.solvers._field import defines, log_floor, log_or_empty, one_each, seen
+from jaxcycles.solvers._field import LogDensities, defines, log_floor, log_or_empty, one_each, seen
 
 Stretch = Callable[[LogDensities, Array, Array, Array], LogDensities]
 """From a state, a first and last time with no break between them, and the stretch's number."""
@@ -31,7 +29,6 @@ def slack() -> float:
 
 def given_times(flow: Any) -> Float[Array, " breaks"]:
     """The breaks as the flow names them."""
-    check_bound(flow)
     return jnp.asarray(flow.break_times() if has_breaks(flow) else [], float).reshape(-1)
 
 

@@ -1,27 +1,36 @@
-"""A flow's equations as solvers see them: checked, and on log densities."""
+"""A flow's equations as solvers see them: checked, and on log densities.
+
+Solvers know no class of model. To them a flow is any pytree with `variables`, `derivative` and a
+`tolerance`, and perhaps some `HOOKS`. Its covariates have their values before it gets here.
+"""
 
 import dataclasses
 import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxcycles._errors import InputError
-from jaxcycles.models._base import LogDensities
-from jaxcycles.models._covariates import check_bound
-from jaxcycles.models._parameters import Scalar
 
+LogDensities = Float[Array, " variables"]
 Field = Callable[[Array, Array], Array]
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 HOOKS = {"break_times": (), "after_break": ("t", "densities"), "log_noise": ("t", "densities")}
 """The methods that a flow may add, with their arguments."""
 
 # An empty variable is solved to the tolerance times this share of the largest density.
 _EMPTY_SCALE = 1e-3
+
+
+def unwritten(hook: Method) -> Method:
+    """Marks a base class's default for one of the `HOOKS`, which costs a solver nothing."""
+    hook._unwritten = True  # type: ignore[attr-defined]
+    return hook
 
 
 def defines(flow: Any, hook: str) -> bool:
@@ -33,7 +42,7 @@ def defines(flow: Any, hook: str) -> bool:
 @functools.cache
 def _defines(kind: type, hook: str) -> bool:
     method = getattr(kind, hook, None)
-    if not inspect.isfunction(method) or method.__module__ == "jaxcycles.models._flow":
+    if not inspect.isfunction(method) or hasattr(method, "_unwritten"):
         return False
     if hook in {field.name for field in dataclasses.fields(kind)}:
         return False
@@ -60,16 +69,14 @@ def one_each(flow: Any, method: str, what: str, returned: Any, dtype: Any) -> li
     return [jnp.asarray(value, dtype).reshape(()) for value in values]
 
 
-def rates_of_change(flow: Any, t: Scalar, densities: Array, *delayed: Array) -> list[Array]:
+def rates_of_change(flow: Any, t: ArrayLike, densities: Array, *delayed: Array) -> list[Array]:
     """`flow.derivative` as one scalar for each variable, checked."""
-    check_bound(flow)
     returned = flow.derivative(t, densities, *delayed)
     return one_each(flow, "derivative", "rates", returned, densities.dtype)
 
 
-def noise_sds(flow: Any, t: Scalar, densities: Array) -> list[Array]:
+def noise_sds(flow: Any, t: ArrayLike, densities: Array) -> list[Array]:
     """`flow.log_noise` as one scalar for each variable. One number serves every variable."""
-    check_bound(flow)
     returned = flow.log_noise(t, densities)
     if returned is not None and not isinstance(returned, Sequence) and jnp.ndim(returned) == 0:
         returned = [returned] * len(densities)
@@ -89,7 +96,7 @@ def seen(state: LogDensities) -> Array:
     return jnp.exp(jnp.maximum(state, log_floor(state.dtype)))
 
 
-def log_field(t: Scalar, state: LogDensities, flow: Any) -> LogDensities:
+def log_field(t: ArrayLike, state: LogDensities, flow: Any) -> LogDensities:
     """The rate of change of each log density."""
     densities = seen(state)
     return jnp.stack(rates_of_change(flow, t, densities)) / densities

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcycles.models._base import LogDensities
 from jaxcycles.solvers._breaks import break_times, has_breaks, inside, slack, through_breaks
-from jaxcycles.solvers._field import Field, rates_of_change, without_zeros
+from jaxcycles.solvers._field import Field, LogDensities, rates_of_change, without_zeros
 from jaxcycles.solvers._solver import by_jacobian, in_even_steps, integrate
 from jaxcycles.solvers._switches import solver_for
 

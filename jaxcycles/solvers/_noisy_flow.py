@@ -13,11 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from jaxcycles.models._base import LogDensities
 from jaxcycles.runtime._seldom import only_if, only_where
 from jaxcycles.runtime._threefry import threefry
 from jaxcycles.solvers._breaks import break_times, inside, through_breaks
-from jaxcycles.solvers._field import log_floor, noise_sds, rates_of_change, without_zeros
+from jaxcycles.solvers._field import (
+    LogDensities,
+    log_floor,
+    noise_sds,
+    rates_of_change,
+    without_zeros,
+)
 from jaxcycles.solvers._solver import by_jacobian
 from jaxcycles.solvers._switches import warn_of_switches
 

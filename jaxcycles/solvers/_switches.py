@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcycles.models._covariates import with_any_covariates
 from jaxcycles.solvers._breaks import has_breaks
 from jaxcycles.solvers._field import Field, rates_of_change
 from jaxcycles.structure import (
@@ -72,7 +71,7 @@ def warn_of_switches(model: Any, noisy: bool = False) -> None:
     """
     if not hasattr(model, "_within_year"):
         return
-    plain, hidden = switches(with_any_covariates(model))
+    plain, hidden = switches(model)
     wrong = "If it jumps there, gradients, standard errors, multipliers and exponents are wrong."
     if hidden:
         what = "switches inside a loop, a branch or an argmax"

@@ -14,8 +14,9 @@ from jaxcycles.dynamics._attractors._kernels import MOST_YEARS
 from jaxcycles.dynamics._attractors._periods import LONGEST_PERIOD
 from jaxcycles.dynamics._attractors._settling import FAILED, STATISTICS, Settling, bytes_per_run
 from jaxcycles.dynamics._attractors._stepper import Stepper
-from jaxcycles.models._advance import check_bound, start_variables
+from jaxcycles.models._advance import start_variables
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, noisiest
+from jaxcycles.models._covariates import check_bound
 from jaxcycles.models._parameters import non_negative
 from jaxcycles.runs._simulation._starts import log_starts
 from jaxcycles.runs._sweeps._designs import Design

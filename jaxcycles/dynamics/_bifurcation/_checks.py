@@ -12,8 +12,9 @@ from jaxtyping import PRNGKeyArray
 from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles.checks._entry import check_single, check_span
 from jaxcycles.dynamics._bifurcation._continuation import Stepping
-from jaxcycles.models._advance import covariate_names, noise_levels, with_covariates
+from jaxcycles.models._advance import noise_levels
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel
+from jaxcycles.models._covariates import covariate_names, with_covariates
 from jaxcycles.runtime._keys import check_key
 from jaxcycles.solvers._switches import warn_of_switches
 

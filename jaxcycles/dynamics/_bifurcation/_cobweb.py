@@ -9,8 +9,8 @@ from jaxtyping import Array
 from jaxcycles._errors import InputError, check_count
 from jaxcycles.dynamics._bifurcation._checks import check_single
 from jaxcycles.dynamics._bifurcation._starts import a_year_on
-from jaxcycles.models._advance import check_bound
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel
+from jaxcycles.models._covariates import check_bound
 from jaxcycles.runs._simulation._starts import log_starts
 
 _POINTS = 400

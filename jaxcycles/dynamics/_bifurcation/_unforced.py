@@ -10,11 +10,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles._errors import InputError
 from jaxcycles.models._advance import advance, has_within_year, own_step, start_variables
-from jaxcycles.models._base import AbstractDensityModel, LogDensities
+from jaxcycles.models._base import AbstractDensityModel
 from jaxcycles.models._flow import AbstractFlow
 from jaxcycles.models._parameters import Scalar, parameter
 from jaxcycles.solvers._breaks import has_breaks
-from jaxcycles.solvers._field import rates_of_change
+from jaxcycles.solvers._field import LogDensities, rates_of_change
 
 SPAN = "lap_log_years"
 """The parameter that `timed` adds."""

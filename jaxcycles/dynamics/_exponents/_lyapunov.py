@@ -13,13 +13,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxcycles._errors import InputError, check_count
 from jaxcycles.checks._entry import check_model
 from jaxcycles.dynamics._exponents._stretching import Run, begin, is_followed_within_years, stretch
-from jaxcycles.models._advance import check_bound, has_within_year
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel, LogDensities
+from jaxcycles.models._advance import has_within_year
+from jaxcycles.models._base import AbstractDensityModel, AbstractModel
+from jaxcycles.models._covariates import check_bound
 from jaxcycles.models._flow import AbstractFlow
 from jaxcycles.runs._simulation._simulate import require_key
 from jaxcycles.runs._simulation._starts import log_starts
 from jaxcycles.runtime import small_work
 from jaxcycles.runtime._memory import check_memory
+from jaxcycles.solvers._field import LogDensities
 from jaxcycles.solvers._switches import warn_of_switches
 
 _PARTS = 8

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcycles.dynamics._exponents._variational import Jet, Solver, is_plain_flow, solver_tolerance
-from jaxcycles.models._base import AbstractDensityModel, LogDensities
-from jaxcycles.solvers._field import defines, log_floor, seen
+from jaxcycles.models._base import AbstractDensityModel
+from jaxcycles.solvers._field import LogDensities, defines, log_floor, seen
 from jaxcycles.solvers._solver import by_jacobian
 
 Frame = Float[Array, "exponents variables"]

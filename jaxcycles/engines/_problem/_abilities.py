@@ -13,15 +13,9 @@ from jaxcycles.engines._problem._options import Options
 from jaxcycles.engines._problem._parameters import listed
 from jaxcycles.engines._problem._process import Process
 from jaxcycles.engines._problem._transition import Noise, kind_of_noise
-from jaxcycles.models._advance import (
-    covariate_names,
-    has_within_year,
-    noise_levels,
-    own_step,
-    start_variables,
-    with_covariates,
-)
+from jaxcycles.models._advance import has_within_year, noise_levels, own_step, start_variables
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, declarations
+from jaxcycles.models._covariates import covariate_names, with_covariates
 from jaxcycles.models._map import AbstractLaggedModel
 from jaxcycles.models._phases import PhaseDependent
 from jaxcycles.models._sites import MultiSite

@@ -14,8 +14,8 @@ from jax.random import fold_in
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxcycles._errors import InputError, check_count, unknown_name
-from jaxcycles.models._advance import check_bound
 from jaxcycles.models._base import AbstractModel
+from jaxcycles.models._covariates import check_bound
 from jaxcycles.models._map import AbstractLaggedModel
 from jaxcycles.runs._simulation._run import record_names
 from jaxcycles.runs._sweeps._covariates import Series, in_year
