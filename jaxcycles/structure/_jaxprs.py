@@ -1,6 +1,7 @@
 """Reading a traced function: running it with other rules, and what its results depend on."""
 
 import hashlib
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -23,12 +24,30 @@ _LAPACK = frozenset(_LAPACK_NAMES.split())
 _ZERO: Any = frozenset({"a literal zero"})
 
 
+def plain_body(equation: Any) -> Any:
+    """The program that a `jit` calls, unless that is a function to be taken as a whole."""
+    plain = equation.primitive.name == "jit" and not is_continuous_call(equation)
+    return equation.params["jaxpr"] if plain else None
+
+
 def interpret(
-    program: Any, arguments: Sequence[Any], rule: Rule, constant: Callable[[Any], Any] = lambda x: x
+    program: Any,
+    arguments: Sequence[Any],
+    rule: Rule,
+    constant: Callable[[Any], Any] = lambda x: x,
+    body_of: Callable[[Any], Any] = plain_body,
 ) -> list[Any]:
-    """Run a closed jaxpr by `rule`, also inside its `jit`s. `constant` converts its constants."""
-    body = program.jaxpr
-    inputs = [*map(constant, program.consts), *arguments]
+    """Run a jaxpr on values of any kind: arrays, labels, digests or names in C.
+
+    Args:
+        program: the jaxpr.
+        arguments: a value for each of its inputs.
+        rule: an equation's results.
+        constant: the value that stands for a constant.
+        body_of: the program to run in place of a call, or None to leave the call to `rule`.
+    """
+    body = _open(program)
+    inputs = [*map(constant, getattr(program, "consts", ())), *arguments]
     known = dict(zip([*body.constvars, *body.invars], inputs, strict=True))
 
     def read(variable: Any) -> Any:
@@ -36,12 +55,16 @@ def interpret(
 
     for equation in body.eqns:
         operands = [read(variable) for variable in equation.invars]
-        if equation.primitive.name == "jit" and not is_continuous_call(equation):
-            results: Sequence[Any] = interpret(equation.params["jaxpr"], operands, rule, constant)
-        else:
+        if (inner := body_of(equation)) is None:
             results = rule(equation, operands)
+        else:
+            results = interpret(inner, operands, rule, constant, body_of)
         known.update(zip(equation.outvars, results, strict=True))
     return [read(variable) for variable in body.outvars]
+
+
+def _open(program: Any) -> Any:
+    return getattr(program, "jaxpr", program)
 
 
 def as_usual(equation: Any, operands: list[Any]) -> Sequence[Any]:
@@ -95,32 +118,28 @@ def sources(
 def contents(program: Any) -> list[tuple[Any, bytes]]:
     """Each equation, with a digest of its operation, its wiring and the constants that it reads."""
     found: list[tuple[Any, bytes]] = []
-    _digest_body(program, found)
-    return found
+    numbers = itertools.count()
 
+    def fresh(variables: Sequence[Any]) -> list[bytes]:
+        return [b"%d" % next(numbers) for _ in variables]
 
-def _digest_body(program: Any, found: list[tuple[Any, bytes]]) -> None:
-    body = getattr(program, "jaxpr", program)
-    names = dict(zip(body.constvars, map(_bytes, getattr(program, "consts", ())), strict=False))
-
-    def name(variable: Any) -> bytes:
-        if isinstance(variable, core.Literal):
-            return _bytes(variable.val)
-        return names.setdefault(variable, b"%d" % len(names))
-
-    for variable in body.invars:
-        name(variable)
-    for equation in body.eqns:
+    def rule(equation: Any, operands: list[bytes]) -> list[bytes]:
         options = []
         for value in equation.params.values():
             for option in value if isinstance(value, tuple) else (value,):
                 if isinstance(option, core.Jaxpr | core.ClosedJaxpr):
-                    _digest_body(option, found)
+                    found.extend(contents(option))
                 elif isinstance(option, int | float | str | tuple | np.dtype):
                     options.append(str(option).encode())
-        wiring = map(name, [*equation.invars, *equation.outvars])
-        found.append((equation, b" ".join([equation.primitive.name.encode(), *options, *wiring])))
-    found.append((None, b" ".join(map(name, body.outvars))))
+        found.append((equation, b" ".join([equation.primitive.name.encode(), *options, *operands])))
+        return fresh(equation.outvars)
+
+    # The constants of a jaxpr that is not closed are inputs too.
+    body = _open(program)
+    inputs = fresh(body.invars if hasattr(program, "consts") else [*body.constvars, *body.invars])
+    # A call stays one equation, so that a constant passed to `jnp.where` is on the caller's line.
+    results = interpret(program, inputs, rule, _bytes, lambda _: None)
+    return [*found, (None, b" ".join(results))]
 
 
 def _bytes(value: Any) -> bytes:

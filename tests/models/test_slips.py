@@ -72,6 +72,7 @@ ERRORS = [
     (growth(lambda self, n: self.r[0] - n), r"\n.*A parameter is one number"),
     (growth(lambda self, n, K=100.0: 1 - n / K), r"K=100.*\n.*parameter\(100.0\)"),
     (growth(lambda self, n: 1 - n + np.random.normal()), r"1 - n \+ np.random.*\n.*jax.random"),
+    (growth(lambda self, n: jnp.where(n > 1, np.random.rand(), 0)), r"jnp.where.*\n.*jax.random"),
     (derivative(lambda self, t, z: [z[1], z[2]]), r"z\[2\].*\n.*start at 0"),
     (derivative(lambda self, z: z), r"\n.*derivative\(self, t, densities\)"),
     (derivative(lambda self, t, z: z * SNOW[int(t)]), r"\n.*only jnp arrays"),
