@@ -1,11 +1,21 @@
-"""The checks with which every tool begins."""
+"""The checks with which every tool begins.
 
+A user's model is tried out at each call of a tool, since it or a global that it reads may have been
+edited since the last. A built-in model needs no trial, and so does not wait for `_trial` to import
+Diffrax and SciPy.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from jaxcycles._errors import InputError
 from jaxcycles.models._base import AbstractModel, parts
+
+# One list for all threads, as a sweep traces its kernels on threads of their own.
+_in_use: list[type] = []
 
 
 def check_model(model: object) -> None:
@@ -14,15 +24,46 @@ def check_model(model: object) -> None:
         raise InputError(f"Pass a model, not its class: write {model.__name__}().")
     if not isinstance(model, AbstractModel):
         raise InputError(f"Expected a model, such as jaxcycles.models.Hassell(), not {model!r}.")
-    if not all_built_in(model):
-        from jaxcycles.checks._trial import try_out
+    for own in _users_models(model):
+        from jaxcycles.checks._trial import is_traced, try_out
 
-        try_out(model)
+        if not (type(own) in _in_use and is_traced(own)):
+            try_out(own)
+    check_values(model)
+
+
+def check_values(model: AbstractModel) -> None:
+    """What is left to check when a model that has passed `check_model` gets other values."""
+    for own in _users_models(model):
+        from jaxcycles.checks._trial import warn_of_values
+
+        warn_of_values(own)
+
+
+@contextmanager
+def already_checked(model: AbstractModel) -> Iterator[None]:
+    """Spare a model further trials while a tool traces others, as a sweep does its measure.
+
+    A call that a user begins meanwhile has values and not tracers, and so gets its own trial.
+    """
+    kinds = [type(own) for own in _users_models(model)]
+    _in_use.extend(kinds)
+    try:
+        yield
+    finally:
+        for kind in kinds:
+            _in_use.remove(kind)
 
 
 def all_built_in(model: AbstractModel) -> bool:
     """Whether a model and those inside it are all jaxcycles' own."""
-    return type(model).__module__.startswith("jaxcycles.") and all(map(all_built_in, parts(model)))
+    return not _users_models(model)
+
+
+def _users_models(model: AbstractModel) -> list[AbstractModel]:
+    """Those of a model's parts, and then the model itself, that a user wrote."""
+    inner = [own for part in parts(model) for own in _users_models(part)]
+    return inner if type(model).__module__.startswith("jaxcycles.") else [*inner, model]
 
 
 def check_single(model: Any) -> None:
@@ -33,12 +74,12 @@ def check_single(model: Any) -> None:
 
 
 def check_span(model: AbstractModel, name: str, span: Any) -> tuple[float, float]:
-    """The (low, high) over which a parameter is to vary."""
+    """The (low, high) over which a parameter of a checked model is to vary."""
     try:
         low, high = (float(end) for end in span)
     except (TypeError, ValueError):
         raise InputError(f"The range of {name} must be (low, high), not {span!r}.") from None
-    check_model(model.replace(**{name: np.array([low, high])}))
+    check_values(model.replace(**{name: np.array([low, high])}))
     if not low < high:
         raise InputError(f"The range of {name} must run from low to high, not {span!r}.")
     return low, high

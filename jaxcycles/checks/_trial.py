@@ -39,11 +39,7 @@ _calling_lapack: set[type] = set()
 
 
 def try_out(model: AbstractModel) -> None:
-    """Refuse a model with a slip, and warn of a doubtful one. A built-in model costs nothing."""
-    for part in parts(model):
-        try_out(part)
-    if is_built_in(type(model)):
-        return
+    """Refuse a user's model that has a slip, whatever the values of its parameters."""
     _doubts.check_signatures(model)
     one = _abstract(model)
     leaves, structure = jax.tree.flatten(one)
@@ -59,6 +55,10 @@ def try_out(model: AbstractModel) -> None:
         _traces[form] = digests
         if any(is_lapack(equation) for equation, _ in traced):
             _calling_lapack.add(type(model))
+
+
+def warn_of_values(model: AbstractModel) -> None:
+    """Warn of what is doubtful in a user's model at these values, once it has been tried out."""
     members = _members(model)
     if members and isinstance(model, AbstractMap):
         _doubts.warn_of_growth(members[0])
@@ -97,9 +97,14 @@ def _abstract(model: AbstractModel) -> Any:
     return jax.tree.map(shape_of, model)
 
 
+def is_traced(model: AbstractModel) -> bool:
+    """Whether a model's values are unknown, as they are under `jit`, `vmap` and `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model))
+
+
 def _members(model: AbstractModel) -> list[AbstractModel]:
     """The model, or those of its batch at which each parameter is least and greatest."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+    if is_traced(model):
         return []
     varied = {name: np.asarray(x) for name, x in model.parameters.items() if x.ndim}
     if not varied:

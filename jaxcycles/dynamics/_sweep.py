@@ -15,7 +15,7 @@ from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
 from jaxcycles._errors import InputError, NoKernel, check_count
-from jaxcycles.checks._entry import check_single
+from jaxcycles.checks._entry import already_checked, check_single
 from jaxcycles.dynamics._attractors._measure import AttractorEvaluator, Attractors
 from jaxcycles.dynamics._sensitivity._cycle_outputs import CycleOutputs
 from jaxcycles.models._base import AbstractModel, noisiest
@@ -81,8 +81,9 @@ def sweep(
         raise InputError(f"A sweep takes at most {_MOST_POINTS:,} points. Split the design.")
     model, measure = supplied(model, measure, covariates)
     seed = None if key is None else _seed(key)
-    evaluator = _evaluator(model, design, measure, seed, len(design) * (replicates or 1))
-    program = trace_program(model, measure, key is not None)
+    with already_checked(model):
+        evaluator = _evaluator(model, design, measure, seed, len(design) * (replicates or 1))
+        program = trace_program(model, measure, key is not None)
     evaluator.code_digest = program.digest
     plan = Plan(design, replicates, evaluator.outputs, evaluator.coordinates())
     inputs = provenance(model, plan, measure, seed)
@@ -90,6 +91,7 @@ def sweep(
         check_count("chunk", chunk, maximum=None)
     begun_here = False
 
+    @already_checked(model)
     def run(refusal: NoKernel | None) -> "xr.Dataset":
         nonlocal begun_here
         workers = (

@@ -7,7 +7,7 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
-from jaxcycles.checks._entry import check_model
+from jaxcycles.checks._entry import check_values
 from jaxcycles.engines._base import AbstractLikelihood, Generator
 from jaxcycles.engines._choice import Likelihood, set_up
 from jaxcycles.engines._problem._censuses import Panels, Regions
@@ -128,7 +128,7 @@ def fit(
     fitted = fit_problem(engine, problem, starts, randomness_for(engine, key))
     if problem.process.within_year:
         # The estimates may ask more of the solver than the starting values did.
-        check_model(fitted.model)
+        check_values(fitted.model)
     return fitted
 
 
