@@ -9,11 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-Seed = Any
-"""Two 32-bit words."""
+from jaxcycles.runtime._bits import Words, hashed
 
 _SMALL_MEAN = 10.0
 # What Stirling's formula leaves out of ln k!, for the k at which its series is not yet exact.
@@ -22,19 +20,7 @@ _STIRLING = [0.0] + [
 ]
 
 
-def hashed(seed: Seed, counter: Array) -> Array:
-    """32 random bits for each counter."""
-    return _mix(_mix(seed[0] + counter * np.uint32(0x9E3779B9)) ^ seed[1])
-
-
-def _mix(x: Array) -> Array:
-    """The finaliser of Appleby's MurmurHash3: each bit in flips each bit out half of the time."""
-    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
-    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
-    return x ^ (x >> 16)
-
-
-def _uniform(seed: Seed, index: Any) -> Array:
+def _uniform(seed: Words, index: Any) -> Array:
     """The number of this index, strictly between 0 and 1, with every bit of a float random."""
     dtype, counter = jnp.result_type(float), 2 * jnp.asarray(index, jnp.uint32)
     rest = jnp.finfo(dtype).nmant - 21
@@ -43,7 +29,7 @@ def _uniform(seed: Seed, index: Any) -> Array:
     return (high + (low + 0.5) * 2.0**-rest) * 2.0**-21
 
 
-def poisson(seed: Seed, mean: Array) -> Array:
+def poisson(seed: Words, mean: Array) -> Array:
     """A Poisson count."""
 
     def small() -> Array:
@@ -63,7 +49,7 @@ def poisson(seed: Seed, mean: Array) -> Array:
     return jax.lax.cond(mean < _SMALL_MEAN, small, large)
 
 
-def binomial(seed: Seed, n: Array, p: Array) -> Array:
+def binomial(seed: Words, n: Array, p: Array) -> Array:
     """The successes in a whole number of trials, whose chance is at most a half."""
     is_small = n * p < _SMALL_MEAN
 
@@ -92,7 +78,7 @@ def binomial(seed: Seed, n: Array, p: Array) -> Array:
     return jax.lax.cond(is_small, small, large)
 
 
-def gamma(seed: Seed, a: Array) -> Array:
+def gamma(seed: Words, a: Array) -> Array:
     """A gamma draw of scale 1."""
     d = jnp.where(a < 1, a + 1, a) - 1 / 3
     c = 1 / (3 * jnp.sqrt(d))
@@ -126,7 +112,7 @@ def _invert(u: Array, first: Array, ratio: Callable[[Array], Array]) -> Array:
 
 
 def _transformed_rejection(
-    seed: Seed, a: Array, b: Array, centre: Array, sure: Array, fits: Callable[..., Array]
+    seed: Words, a: Array, b: Array, centre: Array, sure: Array, fits: Callable[..., Array]
 ) -> Array:
     """A count from under Hörmann's hat. Most fall in a box that is `sure` to be accepted."""
 

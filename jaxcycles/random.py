@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxcycles import _samplers
 from jaxcycles._errors import InputError, check_count
+from jaxcycles.runtime._bits import hashed
 from jaxcycles.runtime._keys import check_key
 from jaxcycles.runtime._one_kernel import in_one_kernel, kernel_options
 
@@ -116,7 +117,7 @@ def _draw(sampler: Callable, key: PRNGKeyArray, shape: tuple[int, ...], *values:
     words = jax.random.key_data(key)
     words = words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
     counters = 2 * jnp.arange(math.prod(shape), dtype=jnp.uint32)
-    seeds = [_samplers.hashed((words[0], words[1]), counters + np.uint32(i)) for i in (0, 1)]
+    seeds = [hashed((words[0], words[1]), counters + np.uint32(i)) for i in (0, 1)]
     columns = [jnp.broadcast_to(jax.lax.stop_gradient(each), shape).ravel() for each in values]
     return _for_each(sampler)(*seeds, *columns).reshape(shape)
 

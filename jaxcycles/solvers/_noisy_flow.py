@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
+from jaxcycles.runtime._bits import Words, key_words, standard_normal, threefry
 from jaxcycles.runtime._seldom import only_if, only_where
-from jaxcycles.runtime._threefry import threefry
 from jaxcycles.solvers._breaks import break_times, inside, through_breaks
 from jaxcycles.solvers._field import (
     LogDensities,
@@ -60,8 +60,7 @@ def noisy_advance(
     """The state at time of year `t1`. Where the noise is zero, it is that of the plain flow."""
     if differentiated:
         warn_of_switches(flow, noisy=True)
-    data = jax.random.key_data(key)
-    words = data[0], data[1]
+    words = key_words(key)
 
     def stretch(state: LogDensities, first: Array, last: Array, number: Array) -> LogDensities:
         own = threefry(words, number.astype(jnp.uint32))
@@ -73,7 +72,7 @@ def noisy_advance(
 
 
 def _stretch(
-    flow: Any, state: LogDensities, first: Array, last: Array, words: Any, seldom: Callable
+    flow: Any, state: LogDensities, first: Array, last: Array, words: Words, seldom: Callable
 ) -> LogDensities:
     kicks = jnp.ceil((last - first) * flow.noise_steps - 1e-4).astype(int)
     h = (last - first) / jnp.maximum(kicks, 1)
@@ -163,10 +162,9 @@ def _densities(logs: Logs) -> Array:
     return jnp.stack([jnp.exp(jnp.maximum(x, log_floor(x.dtype))) for x in logs])
 
 
-def _normals(words: tuple[Array, Array], index: Array, count: int) -> Logs:
-    """Standard normal draws, of single precision and so within 5.4 SD."""
+def _normals(words: Words, index: Array, count: int) -> Logs:
+    """The draws for the kick of this index."""
     pairs = (count + 1) // 2
     counters = [(index * pairs + pair).astype(jnp.uint32) for pair in range(pairs)]
     bits = [word for counter in counters for word in threefry(words, counter)][:count]
-    odd = [jax.lax.bitcast_convert_type(word, jnp.int32) >> 7 | 1 for word in bits]
-    return [2**0.5 * jax.lax.erf_inv(x.astype(jnp.float32) * 2.0**-24).astype(float) for x in odd]
+    return list(map(standard_normal, bits))

@@ -6,6 +6,7 @@ from scipy import stats
 
 from jaxcycles.runs._sweeps import _noise
 from jaxcycles.runtime import _elementary
+from jaxcycles.runtime._bits import key_words, threefry
 from jaxcycles.runtime._lanes import tracing_with_tricks
 from jaxcycles.structure._vectorise import vectorisable
 
@@ -69,12 +70,12 @@ def test_a_rewritten_function_gives_the_same_answer_without_library_calls():
 def test_the_unrolled_cipher_is_jaxs_threefry():
     key, counters = jax.random.key(2**40 + 17), jnp.arange(100, dtype="uint32")
     expected = jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, counters))
-    np.testing.assert_array_equal(_noise.threefry(_noise.key_words(key), counters), expected.T)
+    np.testing.assert_array_equal(threefry(key_words(key), counters), expected.T)
 
 
 @tracing_with_tricks()
 def test_the_draws_are_independent_standard_normals():
-    pairs = _noise.normals(_noise.key_words(jax.random.key(0)), jnp.arange(100_000))
+    pairs = _noise.normals(key_words(jax.random.key(0)), jnp.arange(100_000))
     draws = np.column_stack(pairs).ravel()
     assert stats.kstest(draws, "norm").pvalue > 0.001
     assert abs(np.corrcoef(draws[1:], draws[:-1])[0, 1]) < 4 / np.sqrt(len(draws))

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxcycles._samplers import hashed
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._process import Leg
 from jaxcycles.engines._problem._running import State, move_on, observe, random_state, settling_legs
+from jaxcycles.runtime._bits import hashed, standard_normal
 
 ValuesOf = Callable[[Array], Values]
 
@@ -118,8 +118,7 @@ def normals(seed: Array, shape: tuple[int, ...]) -> Array:
 
     Those of `jax.random` would take longer than all the rest of a map's filter.
     """
-    odd = jax.lax.bitcast_convert_type(_bits(seed, shape), jnp.int32) >> 7 | 1
-    return (2**0.5 * jax.lax.erf_inv(odd.astype(jnp.float32) * 2.0**-24)).astype(float)
+    return standard_normal(_bits(seed, shape), jnp.float32).astype(float)
 
 
 def keys(seed: Array, shape: tuple[int, ...]) -> PRNGKeyArray:

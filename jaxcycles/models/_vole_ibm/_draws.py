@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, UInt32
 
-from jaxcycles._samplers import hashed
 from jaxcycles.models._vole_ibm._lanes import anywhere, running_total, stored, total
+from jaxcycles.runtime._bits import hashed
 
 LARGEST_COUNT = 226
 """The most trials for which `binomial` is exact: 2**-226 is the least that `_SCALE` keeps."""

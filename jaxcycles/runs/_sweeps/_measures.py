@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcycles._errors import InputError
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.runs._sweeps._engine import Engine
-from jaxcycles.runs._sweeps._noise import folded
+from jaxcycles.runtime._bits import folded
 
 _DEFAULT_LANES = 256
 _LANE_WORKSPACE, _STATE_BYTES = 2**16, 2**13

@@ -21,8 +21,9 @@ from jaxcycles.runs._simulation._run import record_names
 from jaxcycles.runs._sweeps._covariates import Series, in_year
 from jaxcycles.runs._sweeps._engine import Engine
 from jaxcycles.runs._sweeps._measures import Batch, FunctionEvaluator, point_key
-from jaxcycles.runs._sweeps._noise import key_words, normals
+from jaxcycles.runs._sweeps._noise import normals
 from jaxcycles.runs._sweeps._starts import first_state
+from jaxcycles.runtime._bits import key_words
 from jaxcycles.runtime._lanes import keep
 from jaxcycles.structure._vectorise import exp, log, vectorisable
 
