@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxcycles.solvers._breaks import break_times, has_breaks, inside, slack, through_breaks
 from jaxcycles.solvers._field import Field, LogDensities, rates_of_change, without_zeros
-from jaxcycles.solvers._solver import by_jacobian, in_even_steps, integrate
+from jaxcycles.solvers._runge_kutta import TSIT5, in_even_steps
+from jaxcycles.solvers._solver import by_jacobian, integrate
 from jaxcycles.solvers._switches import solver_for
 
 Path = Float[Array, "times variables"]
@@ -58,7 +59,7 @@ def even_path(flow: Any, state: LogDensities, t0: Array, times: Array, per_year:
 
     def stretch(state: LogDensities, first: Array, last: Array, _: Array) -> LogDensities:
         field, start, to_logs = without_zeros(_rates_between(flow, first, last), state)
-        return to_logs(in_even_steps(field, start, steps))
+        return to_logs(in_even_steps(TSIT5, field, start, steps))
 
     def to_time(carry: tuple, t1: Array) -> tuple[tuple, LogDensities]:
         state, t0 = carry

@@ -11,24 +11,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxcycles.runtime._bits import Words, key_words, standard_normal, threefry
 from jaxcycles.runtime._seldom import only_if, only_where
 from jaxcycles.solvers._breaks import break_times, inside, through_breaks
 from jaxcycles.solvers._field import (
     LogDensities,
-    log_floor,
     noise_sds,
     rates_of_change,
+    seen,
     without_zeros,
 )
+from jaxcycles.solvers._runge_kutta import CLASSICAL, in_adaptive_steps, one_step
 from jaxcycles.solvers._solver import by_jacobian
 from jaxcycles.solvers._switches import warn_of_switches
 
 # A bound on a second-order step's error, so that the fourth-order step's is about 1e-4 at most.
 _TOLERANCE = 5e-3
-_MOST_ATTEMPTS = 500
 # A kick of this variance takes away all but a few millionths of a population.
 _FATAL_VARIANCE = 25.0
 
@@ -115,51 +115,18 @@ def _drift(rates: Callable, logs: Logs, begin: Array, end: Array, seldom: Callab
 
     def in_several(before: Logs) -> Logs:
         field, start, to_logs = without_zeros(lambda *at: jnp.stack(rates(*at)), jnp.stack(before))
-        return list(to_logs(_adaptive(field, start, begin, end)))
+        return list(to_logs(in_adaptive_steps(CLASSICAL, field, start, begin, end, _TOLERANCE)))
 
-    moved, error = _runge_kutta(field, begin, logs, end - begin)
+    moved, error = one_step(CLASSICAL, field, begin, logs, end - begin)
     total = sum(logs)
     # NaN is a run that has failed already, and minus infinity a variable that may fill.
-    hard = (~(error < 1) | (total == -jnp.inf)) & ~jnp.isnan(total)
+    hard = (~(error < _TOLERANCE) | (total == -jnp.inf)) & ~jnp.isnan(total)
     # The start goes in as the loop's value, or XLA would move work out of a loop that seldom runs.
     return seldom(hard, in_several, [jnp.where(hard, *x) for x in zip(logs, moved, strict=True)])
 
 
-def _adaptive(field: Callable, start: Array, begin: Array, end: Array) -> Array:
-    def attempt(carry: tuple) -> tuple:
-        left, share, y, count = carry
-        share = jnp.minimum(share, left)
-        span = end - begin
-        moved, error = _runge_kutta(field, end - left * span, y, share * span)
-        factor = jnp.clip(0.9 / jnp.cbrt(jax.lax.stop_gradient(error)), 0.1, 4)
-        kept = error < 1
-        following = share * jnp.where(jnp.isnan(error), 0.1, factor)
-        return jnp.where(kept, left - share, left), following, jnp.where(kept, moved, y), count + 1
-
-    one = jnp.ones((), start.dtype)
-    left, _, y, _ = jax.lax.while_loop(
-        lambda carry: (carry[0] > 0) & (carry[3] < _MOST_ATTEMPTS),
-        attempt,
-        (one, one / 2, start, 0),
-    )
-    return jnp.where(left > 0, jnp.nan, y)
-
-
-def _runge_kutta(field: Callable, t: Array, y: PyTree, h: Array) -> tuple[PyTree, Array]:
-    """The classical step, and its distance from a second-order one in units of the tolerance."""
-    slopes = [field(t, y)]
-    for share in (0.5, 0.5, 1.0):
-        ahead = jax.tree.map(lambda x, k, share=share: x + share * h * k, y, slopes[-1])
-        slopes.append(field(t + share * h, ahead))
-    moved = jax.tree.map(lambda x, a, b, c, d: x + h / 6 * (a + 2 * (b + c) + d), y, *slopes)
-    errors = jax.tree.map(
-        lambda a, b, c, d: jnp.sum(jnp.abs(a - b - c + d) + jnp.abs(b - c)), *slopes
-    )
-    return moved, h / (6 * _TOLERANCE) * sum(jax.tree.leaves(errors))
-
-
 def _densities(logs: Logs) -> Array:
-    return jnp.stack([jnp.exp(jnp.maximum(x, log_floor(x.dtype))) for x in logs])
+    return jnp.stack([seen(x) for x in logs])
 
 
 def _normals(words: Words, index: Array, count: int) -> Logs:

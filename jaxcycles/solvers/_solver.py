@@ -1,4 +1,4 @@
-"""Differential equations solved by Diffrax or in even steps, and the derivatives of a solve."""
+"""Differential equations solved by Diffrax, and the derivatives of a solve."""
 
 from collections.abc import Callable
 from typing import Any
@@ -69,22 +69,6 @@ def integrate(
     )
     solved = alive & (solution.result == diffrax.RESULTS.successful)
     return jnp.where(solved, solution.ys, jnp.nan)
-
-
-def in_even_steps(field: Field, start: Array, steps: int) -> Array:
-    """The solution at time 1, by Tsit5's formula in a plain scan."""
-    tableau, h = diffrax.Tsit5.tableau, 1 / steps
-
-    def step(y: Array, t: Array) -> tuple[Array, None]:
-        slopes = [field(t, y)]
-        for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
-            reached = y + h * sum(float(w) * k for w, k in zip(weights, slopes, strict=True))
-            # The last row gives the step itself, and its slope serves only an error estimate.
-            if len(slopes) < len(tableau.c):
-                slopes.append(field(t + float(fraction) * h, reached))
-        return reached, None
-
-    return jax.lax.scan(step, start, h * jnp.arange(steps, dtype=start.dtype))[0]
 
 
 def by_jacobian(solve: Callable[..., Array]) -> Callable[..., Array]:

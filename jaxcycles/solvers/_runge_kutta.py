@@ -1,0 +1,116 @@
+"""Explicit Runge-Kutta methods as plain loops, with the tableau as their argument.
+
+Diffrax solves a flow to its tolerance. These are for a solve of only a few steps, where its
+machinery would cost more than they do: between two kicks of noise, and inside a sampler's gradient.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxcycles.solvers._field import Field
+
+Weights = Sequence[float]
+
+_MOST_ATTEMPTS = 500
+
+
+class Tableau(NamedTuple):
+    """Butcher's coefficients of an explicit method.
+
+    Attributes:
+        times: for each stage after the first, its share of the step.
+        stages: for each of those, the weights of the slopes before it.
+        result: the weights of the slopes in the step itself.
+        errors: weights that give estimates of the error, whose sizes are added.
+        divisor: of `result` and `errors`. A weight of one then costs no product.
+        error_power: the power of the step's length that they grow with.
+    """
+
+    times: Weights
+    stages: Sequence[Weights]
+    result: Weights
+    errors: Sequence[Weights] = ()
+    divisor: float = 1
+    error_power: int = 1
+
+
+CLASSICAL = Tableau(
+    times=(0.5, 0.5, 1),
+    stages=((0.5,), (0, 0.5), (0, 0, 1)),
+    result=(1, 2, 2, 1),
+    errors=((1, -1, -1, 1), (0, 1, -1, 0)),
+    divisor=6,
+    error_power=3,
+)
+"""Kutta's method of order 4. Its error is its distance from a step of order 2."""
+
+*_STAGES, _RESULT = (row.tolist() for row in diffrax.Tsit5.tableau.a_lower)
+TSIT5 = Tableau(diffrax.Tsit5.tableau.c[:-1].tolist(), _STAGES, _RESULT)
+"""Tsitouras's method of order 5, less its last stage, which serves only to estimate the error."""
+
+
+def one_step(
+    tableau: Tableau, field: Callable[[Array, PyTree], PyTree], t: Array, y: PyTree, h: ArrayLike
+) -> tuple[PyTree, Array]:
+    """The state a time `h` after `t`, and its error, summed over the variables."""
+    slopes = [field(t, y)]
+
+    def ahead(length: ArrayLike, weights: Weights) -> PyTree:
+        return jax.tree.map(lambda x, *own: x + length * _weighted(weights, own), y, *slopes)
+
+    def error(*own: Array) -> Array:
+        return jnp.sum(sum(jnp.abs(_weighted(weights, own)) for weights in tableau.errors))
+
+    for share, weights in zip(tableau.times, tableau.stages, strict=True):
+        slopes.append(field(t + share * h, ahead(h, weights)))
+    unit = h / tableau.divisor
+    return ahead(unit, tableau.result), unit * sum(jax.tree.leaves(jax.tree.map(error, *slopes)))
+
+
+def in_even_steps(tableau: Tableau, field: Field, start: Array, steps: int) -> Array:
+    """The solution at time 1. It is a scan, and so can be differentiated in reverse."""
+    h = 1 / steps
+
+    def step(y: Array, t: Array) -> tuple[Array, None]:
+        return one_step(tableau, field, t, y, h)[0], None
+
+    return jax.lax.scan(step, start, h * jnp.arange(steps, dtype=start.dtype))[0]
+
+
+def in_adaptive_steps(
+    tableau: Tableau, field: Field, start: Array, begin: Array, end: Array, tolerance: float
+) -> Array:
+    """The solution at `end`, or NaN if it takes too many steps. The first goes half of the way."""
+
+    # Time is counted in shares of the span, so that its ends keep their derivatives.
+    def attempt(carry: tuple) -> tuple:
+        left, share, y, count = carry
+        share = jnp.minimum(share, left)
+        span = end - begin
+        moved, error = one_step(tableau, field, end - left * span, y, share * span)
+        excess = jax.lax.stop_gradient(error) / tolerance
+        factor = jnp.clip(0.9 * excess ** (-1 / tableau.error_power), 0.1, 4)
+        kept = excess < 1
+        following = share * jnp.where(jnp.isnan(error), 0.1, factor)
+        return jnp.where(kept, left - share, left), following, jnp.where(kept, moved, y), count + 1
+
+    one = jnp.ones((), start.dtype)
+    left, _, y, _ = jax.lax.while_loop(
+        lambda carry: (carry[0] > 0) & (carry[3] < _MOST_ATTEMPTS),
+        attempt,
+        (one, one / 2, start, 0),
+    )
+    return jnp.where(left > 0, jnp.nan, y)
+
+
+def _weighted(weights: Weights, slopes: Sequence[Array]) -> Array:
+    # XLA keeps a product with zero, as the slope might be NaN.
+    terms = [weight * slope for weight, slope in zip(weights, slopes, strict=True) if weight]
+    return functools.reduce(operator.add, terms)
