@@ -7,7 +7,7 @@ machinery would cost more than they do: between two kicks of noise, and inside a
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
@@ -58,7 +58,7 @@ TSIT5 = Tableau(diffrax.Tsit5.tableau.c[:-1].tolist(), _STAGES, _RESULT)
 
 def one_step(
     tableau: Tableau, field: Callable[[Array, PyTree], PyTree], t: Array, y: PyTree, h: ArrayLike
-) -> tuple[PyTree, Array]:
+) -> tuple[PyTree, Any]:
     """The state a time `h` after `t`, and its error, summed over the variables."""
     slopes = [field(t, y)]
 
