@@ -25,9 +25,9 @@ def check_model(model: object) -> None:
     if not isinstance(model, AbstractModel):
         raise InputError(f"Expected a model, such as jaxcycles.models.Hassell(), not {model!r}.")
     for own in _users_models(model):
-        from jaxcycles.checks._trial import is_traced, try_out
+        from jaxcycles.checks._trial import has_unknown_values, try_out
 
-        if not (type(own) in _in_use and is_traced(own)):
+        if not (type(own) in _in_use and has_unknown_values(own)):
             try_out(own)
     check_values(model)
 

@@ -97,14 +97,14 @@ def _abstract(model: AbstractModel) -> Any:
     return jax.tree.map(shape_of, model)
 
 
-def is_traced(model: AbstractModel) -> bool:
+def has_unknown_values(model: AbstractModel) -> bool:
     """Whether a model's values are unknown, as they are under `jit`, `vmap` and `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model))
 
 
 def _members(model: AbstractModel) -> list[AbstractModel]:
     """The model, or those of its batch at which each parameter is least and greatest."""
-    if is_traced(model):
+    if has_unknown_values(model):
         return []
     varied = {name: np.asarray(x) for name, x in model.parameters.items() if x.ndim}
     if not varied:

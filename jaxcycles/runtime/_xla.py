@@ -3,12 +3,23 @@
 import functools
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxcycles.runtime import current_device, works_on_cpu
+
+Values = TypeVar("Values")
+
+MANY_SMALL_KERNELS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_prefer_vector_width": 512,
+}
+"""A year of the vole IBM is 300 small kernels. These compile them together, and not each alone."""
 
 
 def fast_paths() -> bool:
@@ -41,6 +52,20 @@ def wide_vectors(model: Any) -> dict[str, Any]:
     """The `compiler_options` for many runs of a model side by side."""
     options = {"xla_cpu_prefer_vector_width": 512} | model._cpu_options()
     return supported(options) if fast_paths() else {}
+
+
+def stored(values: Values) -> Values:
+    """`values`, computed once. XLA would otherwise work them out anew in each cell that uses them.
+
+    `optimization_barrier` would do, but JAX 0.10 drops it on a CPU before it has had its effect.
+    """
+    with set_xla_metadata(inlineable="false"):
+        return _identity(values)
+
+
+@jax.jit
+def _identity(values: Values) -> Values:
+    return values
 
 
 @functools.cache

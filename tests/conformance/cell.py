@@ -4,6 +4,7 @@ With no arguments it is the tests' worker, which reads a cell from each line and
 """
 
 import contextlib
+import gc
 import json
 import re
 import signal
@@ -59,4 +60,5 @@ def show(kinds, tools):
 
 
 if __name__ == "__main__":
+    gc.set_threshold(200_000)  # as in conftest.py
     show(*sys.argv[1:]) if sys.argv[1:] else serve()

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,9 @@ from .table import ROWS, as_markdown, cells
 
 TESTS = Path(__file__).parents[1]
 # A cell compiles for seconds. So the default tests take every refusal and each row's first tools,
-# the slow ones its second, and `-m exhaustive` the rest.
+# the slow ones its second, and `-m exhaustive` the rest. CI names the source in JAXCYCLES_ROTATION,
+# which makes a share of the rest slow, and another share whenever the source changes.
+ROTATION, SHARES = os.environ.get("JAXCYCLES_ROTATION"), 16
 REFITS = "fit bootstrap profile cross_validate compare forecast"
 CHOSEN = {
     "Unused": (f"simulate attractors lyapunov find_cycles bifurcate {REFITS} infer", "sensitivity"),
@@ -74,9 +77,11 @@ def marked(kind, tool):
     by_default, slow = (tools.split() for tools in CHOSEN.get(kind, ("", "")))
     if tool in by_default or tool in ROWS[kind].refuses:
         return kind, tool
-    return pytest.param(
-        kind, tool, marks=pytest.mark.slow if tool in slow else pytest.mark.exhaustive
+    its_turn = (
+        ROTATION and (cells().index((kind, tool)) + zlib.crc32(ROTATION.encode())) % SHARES == 0
     )
+    mark = pytest.mark.slow if tool in slow or its_turn else pytest.mark.exhaustive
+    return pytest.param(kind, tool, marks=mark)
 
 
 @pytest.mark.parametrize(("kind", "tool"), [marked(*cell) for cell in cells()])

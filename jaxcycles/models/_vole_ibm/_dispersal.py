@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxcycles.models._vole_ibm._draws import Stream, binomial, pick_one
-from jaxcycles.models._vole_ibm._lanes import anywhere, running_total, stored, total
+from jaxcycles.models._vole_ibm._lanes import anywhere, running_total, total
 from jaxcycles.models._vole_ibm._state import (
     CLASSES,
     EMPTY,
@@ -22,6 +22,7 @@ from jaxcycles.models._vole_ibm._state import (
     Summer,
 )
 from jaxcycles.models._vole_ibm._summer import appoint_breeders
+from jaxcycles.runtime._xla import stored
 
 if TYPE_CHECKING:
     from jaxcycles.models._vole_ibm._model import VoleIBM

@@ -5,27 +5,16 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
 from jaxcycles.runtime import works_on_cpu
 
-Values = TypeVar("Values")
-
 CPU_BLOCK = 128
 """Runs advanced together on a CPU. Their arrays stay in its cache, and loops wait for fewer."""
-CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 2,
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_prefer_vector_width": 512,
-}
-"""A year is 300 small kernels. These options compile them together, and not each on its own."""
 _VECTOR = 16
 
 
@@ -45,20 +34,6 @@ def anywhere(x: Array) -> Array:
     """Whether any cell is true."""
     by_run = x.sum(tuple(range(x.ndim - 1)), dtype=jnp.int32)
     return total(by_run) > 0
-
-
-def stored(values: Values) -> Values:
-    """`values`, computed once. XLA would otherwise work them out anew in each cell that uses them.
-
-    `optimization_barrier` would do, but JAX 0.10 drops it on a CPU before it has had its effect.
-    """
-    with set_xla_metadata(inlineable="false"):
-        return _identity(values)
-
-
-@jax.jit
-def _identity(values: Values) -> Values:
-    return values
 
 
 def for_one_run(advance: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:

@@ -19,7 +19,7 @@ from jaxcycles.models._parameters import (
     unit_interval,
 )
 from jaxcycles.models._vole_ibm._draws import LARGEST_COUNT
-from jaxcycles.models._vole_ibm._lanes import CPU_OPTIONS, for_one_run, total
+from jaxcycles.models._vole_ibm._lanes import for_one_run, total
 from jaxcycles.models._vole_ibm._state import (
     HECTARES,
     SLOTS,
@@ -30,6 +30,7 @@ from jaxcycles.models._vole_ibm._state import (
     founded,
 )
 from jaxcycles.models._vole_ibm._year import Weekly, advance
+from jaxcycles.runtime._xla import MANY_SMALL_KERNELS
 
 _SWITCHED_OFF = {
     "full": (),
@@ -150,7 +151,7 @@ class VoleIBM(AbstractModel):
         return True
 
     def _cpu_options(self) -> dict[str, Any]:
-        return CPU_OPTIONS
+        return MANY_SMALL_KERNELS
 
     def initial_state(self) -> Enclosure:
         return founded()

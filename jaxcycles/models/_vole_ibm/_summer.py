@@ -12,7 +12,7 @@ from jaxcycles.models._vole_ibm._draws import (
     heads,
     rank_among,
 )
-from jaxcycles.models._vole_ibm._lanes import stored, total
+from jaxcycles.models._vole_ibm._lanes import total
 from jaxcycles.models._vole_ibm._state import (
     AGED_3,
     AGED_4,
@@ -27,6 +27,7 @@ from jaxcycles.models._vole_ibm._state import (
     WEANING_AGE,
     Summer,
 )
+from jaxcycles.runtime._xla import stored
 
 if TYPE_CHECKING:
     from jaxcycles.models._vole_ibm._model import VoleIBM

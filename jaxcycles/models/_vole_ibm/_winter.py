@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxcycles.models._vole_ibm._draws import Stream, binomial, pick_many
-from jaxcycles.models._vole_ibm._lanes import stored, total
+from jaxcycles.models._vole_ibm._lanes import total
 from jaxcycles.models._vole_ibm._state import (
     CLASSES,
     HECTARES,
@@ -19,6 +19,7 @@ from jaxcycles.models._vole_ibm._state import (
     Winter,
 )
 from jaxcycles.models._vole_ibm._summer import by_sex
+from jaxcycles.runtime._xla import stored
 
 if TYPE_CHECKING:
     from jaxcycles.models._vole_ibm._model import VoleIBM

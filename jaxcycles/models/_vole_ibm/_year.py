@@ -9,7 +9,7 @@ from jaxtyping import Array, Int32, UInt32
 from jaxcycles.models._vole_ibm import _summer, _winter
 from jaxcycles.models._vole_ibm._dispersal import disperse
 from jaxcycles.models._vole_ibm._draws import Stream
-from jaxcycles.models._vole_ibm._lanes import stored, total
+from jaxcycles.models._vole_ibm._lanes import total
 from jaxcycles.models._vole_ibm._state import (
     FIRST_SUMMER_WEEK,
     HECTARES,
@@ -19,6 +19,7 @@ from jaxcycles.models._vole_ibm._state import (
     Summer,
     Winter,
 )
+from jaxcycles.runtime._xla import stored
 
 if TYPE_CHECKING:
     from jaxcycles.models._vole_ibm._model import VoleIBM
