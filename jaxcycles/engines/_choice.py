@@ -1,7 +1,6 @@
 """Which engine scores a problem: the one asked for, or the first that can."""
 
 import importlib
-import itertools
 from typing import Any
 
 from jaxcycles._errors import InputError, unknown_name
@@ -21,8 +20,10 @@ ENGINES = {
     "particle": ("_particles._engine", "ParticleFilter"),
     "synthetic": ("_synthetic._engine", "Synthetic"),
 }
-"""In the order of preference. Each is imported when it is first tried. Those from "particle" on
-have Monte Carlo error, so they must be asked for."""
+"""In the order of preference. Each is imported when it is first tried."""
+
+SIMULATING = ("particle", "synthetic")
+"""These have Monte Carlo error, so they must be asked for."""
 
 SIMULATE_IT = 'Use likelihood="particle" or "synthetic", which only simulate it, and need a key.'
 
@@ -40,7 +41,7 @@ def set_up(
     if asked is not None and asked.simulated:
         problem = build(model, data, Options(**keywords))
     lacking = {}
-    for name in itertools.takewhile(lambda name: name != "particle", ENGINES):
+    for name in (name for name in ENGINES if name not in SIMULATING):
         engine = engine_for(name, keywords.get("until"))
         if not (lacks := engine.lacks(problem)) and asked is None:
             return engine, engine.prepare(problem)

@@ -11,8 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.inference._fitting import Bootstrap, CrossValidation, Fit, Forecast, Profile
+from jaxcycles.inference._fitting import Bootstrap, CrossValidation, Fit, Profile
 from jaxcycles.inference._fitting._curves import growth_curves
+from jaxcycles.inference._futures import Forecast
 from jaxcycles.plot._style import (
     BLUE,
     COLOUR_MAP,

@@ -16,8 +16,9 @@ from jaxcycles.cycles import describe, patterns
 from jaxcycles.data import Panel
 from jaxcycles.data._steps import at_own_step
 from jaxcycles.engines._problem._covariates import Covariates, covariate_offsets
-from jaxcycles.inference._fitting import Bootstrap, bootstrap, compare, cross_validate, fit
-from jaxcycles.inference._fitting._prediction import with_shared_noise
+from jaxcycles.inference._compare import compare
+from jaxcycles.inference._fitting import Bootstrap, bootstrap, cross_validate, fit
+from jaxcycles.inference._fitting._bootstrap import with_shared_noise
 from jaxcycles.report import _check, _choice, _outlook, _verdicts
 from jaxcycles.report._analysis import Analysis
 from jaxcycles.report._evidence._cycle import cycle_test

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxcycles as jc
 from jaxcycles.inference._bayes._prior_text import describe_prior, parse_prior
 from jaxcycles.inference._bayes._priors import default_prior
-from jaxcycles.inference._bayes._setup import set_up
+from jaxcycles.inference._bayes._setup import form_of
 from jaxcycles.models import Hassell, PhaseDependent, Range, Ricker
 from jaxcycles.models._parameters import Declaration
 
@@ -19,7 +19,7 @@ PHASES = PhaseDependent({"IP": Hassell(), "L": Hassell()}, 5)
 
 
 def priors_of(model, panel=PANEL, **options):
-    return {n: describe_prior(p) for n, p in set_up(model, panel, **options)[0].priors.items()}
+    return {n: describe_prior(p) for n, p in form_of(model, panel, **options)[0].priors.items()}
 
 
 @pytest.mark.parametrize(

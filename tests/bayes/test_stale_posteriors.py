@@ -6,8 +6,8 @@ import pytest
 
 import jaxcycles as jc
 from jaxcycles.checks._fingerprint import edited, fingerprint
-from jaxcycles.inference._bayes import _storage
 from jaxcycles.models import AbstractFlow, AbstractMap, Scalar, parameter
+from jaxcycles.storage import _posteriors
 
 SAVED = Path(__file__).with_name("posterior_format_1.nc")
 
@@ -24,19 +24,19 @@ def users_model(power):
 
 
 def test_an_edited_equation_is_refused_even_in_a_term_that_defaults_to_zero():
-    saved = _storage._identify(users_model(2))
-    assert _storage._as_saved(users_model(2).replace(r=5), saved).r == 1
+    saved = _posteriors._identify(users_model(2))
+    assert _posteriors._as_saved(users_model(2).replace(r=5), saved).r == 1
     with pytest.raises(jc.InputError, match=r"Mine has changed.*growth"):
-        _storage._as_saved(users_model(3), saved)
+        _posteriors._as_saved(users_model(3), saved)
 
 
 def test_a_built_in_model_must_have_the_saved_options_and_an_older_file_has_no_tau():
-    saved = _storage._identify(jc.models.SeasonalPredation())
+    saved = _posteriors._identify(jc.models.SeasonalPredation())
     saved["parameters"].pop("tau", None)
-    model = _storage._as_saved(jc.models.SeasonalPredation(), saved)
+    model = _posteriors._as_saved(jc.models.SeasonalPredation(), saved)
     assert model.parameters.get("tau", 0) == 0
     with pytest.raises(jc.InputError, match="forced_predator"):
-        _storage._as_saved(jc.models.SeasonalPredation(forced_predator=False), saved)
+        _posteriors._as_saved(jc.models.SeasonalPredation(forced_predator=False), saved)
 
 
 def test_a_changed_draw_and_a_cut_file_are_refused(tmp_path):

@@ -7,7 +7,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxcycles as jc
-from jaxcycles.inference._bayes._setup import set_up
+from jaxcycles.inference._bayes._setup import form_of
 from jaxcycles.models import AR2, Gompertz, Hassell
 
 KEY = jax.random.key(0)
@@ -59,7 +59,7 @@ def test_the_samplers_coordinates_are_an_exact_change_of_variables():
         counts, effort=effort, seasons=["spring", "fall"], regions=list("aabb")
     )
     options = {"observation": "negative-binomial", "year_effects": True}
-    problem = set_up(Hassell(), panel, **options)[0]
+    problem = form_of(Hassell(), panel, **options)[0]
     values = {"r": 1.0, "alpha": 0.8, "beta": 1.5, "sigma": 0.5, "sigma_year": 0.7}
     values |= {"dispersion": 3.0, "sigma_plot": 0.4, "offset_spring": -0.5}
     values |= {"share_spring": 0.3, "sigma_spring": 0.6}
@@ -103,7 +103,7 @@ def test_prior_draws_follow_the_map_from_each_sites_first_census():
     density = np.exp(np.random.default_rng(2).normal(size=(6, 2)))
     density[:2, 1] = np.nan
     held = {"a0": 0.2, "a1": 0.5, "a2": -0.7, "sigma": 0.0}
-    problem = set_up(AR2(), jc.Panel.from_array(density), observation="lognormal", fixed=held)[0]
+    problem = form_of(AR2(), jc.Panel.from_array(density), observation="lognormal", fixed=held)[0]
     x = np.asarray(jax.jit(lambda key: problem.prior_draw(key))(KEY)["log_density"])[..., 0]
     np.testing.assert_array_equal(np.isnan(x), np.isnan(density))
     for series in (x[:, 0], x[2:, 1]):

@@ -18,13 +18,13 @@ from jaxcycles.inference._bayes._posterior import Posterior
 from jaxcycles.inference._bayes._prior_text import describe_prior
 from jaxcycles.inference._bayes._priors import Priors
 from jaxcycles.inference._bayes._sampler import sample
-from jaxcycles.inference._bayes._setup import Recipe, set_up
-from jaxcycles.inference._bayes._storage import Record
+from jaxcycles.inference._bayes._setup import form_of, options_to_save
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._catalogue import model_name
 from jaxcycles.runtime import small_work
 from jaxcycles.runtime._keys import check_key
 from jaxcycles.runtime._memory import check_memory
+from jaxcycles.storage._posteriors import PosteriorRecord
 
 _MOST_CHAINS = 1024
 
@@ -114,7 +114,7 @@ def infer(
         "likelihood": likelihood,
     }
     options = {name: value for name, value in options.items() if value is not None}
-    form, layout = set_up(model, panel, priors=priors, **options)
+    form, layout = form_of(model, panel, priors=priors, **options)
     if draws is not None:
         size = 32 * chains * draws * (len(form.priors) + len(layout.observed))
         check_memory(f"A posterior of {chains * draws:,} draws", size, "Ask for fewer draws.")
@@ -133,12 +133,14 @@ def infer(
 
         drawn = sample_by_simulation(form, key, **settings, progress=progress)  # type: ignore[arg-type]
         samples, options["likelihood"] = drawn
-    record = Record(
+    record = PosteriorRecord(
         title=f"{model_name(model)}, {layout.title}",
         priors={name: describe_prior(prior) for name, prior in form.priors.items()},
         fixed={name: float(value) for name, value in form.fixed.items() if name != PEAK_ABOVE},
         notes=(*layout.notes, *samples.notes),
-        recipe=Recipe(model, panel, options),
+        model=model,
+        panel=panel,
+        options=options_to_save(options),
         groups=to_groups(samples.draws, samples.stats, list(form.priors), layout),
     )
     result = Posterior(record, (form, layout))
@@ -158,7 +160,7 @@ def numpyro_model(model: AbstractModel, panel: Panels, **options: Any) -> Callab
     Args:
         options: those of `infer` that define the model, from `priors` to `year_start`.
     """
-    form = set_up(model, panel, **options)[0]
+    form = form_of(model, panel, **options)[0]
 
     def population_model() -> None:
         form()

@@ -4,7 +4,7 @@ import functools
 import os
 import textwrap
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,24 +14,21 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles._plottable import Plottable
-from jaxcycles.data._panel import Panel
+from jaxcycles.engines._problem._parameters import PEAK_ABOVE
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._running import State, generator, key_of, over_runs, seeds
-from jaxcycles.inference._bayes import _storage
 from jaxcycles.inference._bayes._diagnostics import convergence, reasons_for_doubt, varies
 from jaxcycles.inference._bayes._form import AbstractForm, Draw, Layout
 from jaxcycles.inference._bayes._groups import as_columns, by_observation, labelled
 from jaxcycles.inference._bayes._overcompensation import lowest_slope
-from jaxcycles.inference._bayes._setup import set_up
-from jaxcycles.models._advance import has_within_year
+from jaxcycles.inference._bayes._setup import saved_form
+from jaxcycles.inference._futures import Basis, Forecast, run_ahead
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._parameters import as_parameter, positive
 from jaxcycles.runtime import small_work
 from jaxcycles.runtime._keys import check_key
 from jaxcycles.runtime._memory import check_memory
-
-if TYPE_CHECKING:
-    from jaxcycles.inference._fitting import Forecast
+from jaxcycles.storage._posteriors import PosteriorRecord, read_posterior, to_tree, write_posterior
 
 _FORMATS = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "{:.3f}".format}
 
@@ -49,11 +46,11 @@ class Posterior(Plottable):
     _plotter = "posterior"
 
     def __init__(
-        self, record: _storage.Record, setup: tuple[AbstractForm, Layout] | None = None
+        self, record: PosteriorRecord, setup: tuple[AbstractForm, Layout] | None = None
     ) -> None:
         self._record, self._groups, self._known_setup = record, dict(record.groups), setup
         self.priors, self.fixed, self.notes = record.priors, record.fixed, record.notes
-        self.panel = record.recipe.panel
+        self.panel = record.panel
 
     def __getitem__(self, name: str) -> xr.DataArray:
         draws = self._groups["posterior"]
@@ -100,7 +97,7 @@ class Posterior(Plottable):
             groups["prior"] = prior.drop_dims("observation")
             groups["prior_predictive"] = by_observation(prior[layout.quantity].to_numpy(), layout)
             groups["posterior_predictive"] = self.posterior_predictive(key=posterior_key)
-        return _storage.to_tree(self._record, groups)
+        return to_tree(self._record, groups)
 
     def to_arviz(self, *, key: PRNGKeyArray | None = None) -> Any:
         """`to_xarray` as the installed ArviZ wants it: InferenceData before version 1."""
@@ -113,7 +110,7 @@ class Posterior(Plottable):
 
     def save(self, path: str | os.PathLike[str], *, key: PRNGKeyArray | None = None) -> None:
         """Write `to_xarray` to a netCDF file, which `load_posterior` and ArviZ both read."""
-        _storage.write(self.to_xarray(key=key), path)
+        write_posterior(self.to_xarray(key=key), path)
 
     @small_work
     def posterior_predictive(self, *, key: PRNGKeyArray, draws: int | None = None) -> xr.Dataset:
@@ -140,6 +137,7 @@ class Posterior(Plottable):
             by_observation(data[None], layout).drop_vars(drawn.dims, errors="ignore")
         )
 
+    @small_work
     def forecast(
         self,
         years: int = 3,
@@ -149,17 +147,19 @@ class Posterior(Plottable):
         level: float = 0.95,
         covariates: Mapping[str, Any] | None = None,
         variable: str | None = None,
-    ) -> "Forecast":
+    ) -> Forecast:
         """`jaxcycles.forecast`, with one run from each draw."""
-        from jaxcycles.inference._fitting import forecast
-
-        options: dict[str, Any] = {
-            "peak_above": peak_above,
-            "covariates": covariates,
-            "variable": variable,
-        }
-        runs = self._groups["sample_stats"]["diverging"].size
-        return forecast(self, years, key=key, replicates=runs, level=level, **options)
+        return run_ahead(
+            self._basis(),
+            years,
+            key=key,
+            replicates=self._groups["sample_stats"]["diverging"].size,
+            peak_above=peak_above,
+            origin=None,
+            covariates=covariates,
+            variable=variable,
+            level=level,
+        )
 
     @small_work
     def probability_of_overcompensation(
@@ -205,8 +205,15 @@ class Posterior(Plottable):
         groups = self._problem.process.maps if self._problem.process.order else ()
         return {g or "all": self.probability_of_overcompensation(phase=g or None) for g in groups}
 
-    def _starts(self, runs: int, rng: np.random.Generator) -> tuple[Draw, State, list[str]]:
-        """The values and the last state of each of so many runs."""
+    def _basis(self) -> Basis:
+        """What a forecast goes on from."""
+        threshold = self.fixed.get(PEAK_ABOVE, getattr(self._problem.model, PEAK_ABOVE, None))
+        return Basis(self._problem, self._starts, threshold, sampled=True)
+
+    def _starts(
+        self, runs: int, at: int, rng: np.random.Generator
+    ) -> tuple[Draw, State, list[str]]:
+        """The values and the state of each of so many runs. `at` is always the last census."""
         form = self._setup[0]
         draws: dict[str, Any] = _flat(self._groups["posterior"])
         rows = np.arange(runs) * self._groups["sample_stats"]["diverging"].size // runs
@@ -231,18 +238,7 @@ class Posterior(Plottable):
     def _setup(self) -> tuple[AbstractForm, Layout]:
         if self._known_setup:
             return self._known_setup
-        recipe, lost = self._record.recipe, self._record.unreadable_priors
-        if recipe.model is None:
-            raise InputError(
-                "This needs the model, which is your own, and a file holds no code. Pass it in: "
-                "load_posterior(path, model=YourModel())."
-            )
-        priors = {name: text for name, text in self.priors.items() if name not in lost}
-        options = _storage.usable_options(recipe.options)
-        if isinstance(recipe.panel, Panel) and not has_within_year(recipe.model):
-            # In files that name no census, it is the last season.
-            options = {"census": recipe.panel.seasons[-1]} | options
-        setup = set_up(recipe.model, recipe.panel, priors=priors, **options)
+        setup = saved_form(self._record)
         saved_model = self._record.saved_model
         if "log_likelihood" in self._groups and "fingerprint" not in (saved_model or {}):
             self._check_unchanged(*setup)
@@ -289,7 +285,7 @@ def load_posterior(
     Args:
         model, observation: either, if it is your own and you want new predictions from it.
     """
-    return Posterior(_storage.read(path, model, observation))
+    return Posterior(read_posterior(path, model, observation))
 
 
 def _flat(draws: xr.Dataset) -> dict[Any, np.ndarray]:

@@ -1,37 +1,27 @@
-"""From the arguments of `infer` to the form that it samples."""
+"""From the arguments of `infer` to the form that it samples, and again from a saved record."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
+from numpyro.distributions import Distribution
+
 from jaxcycles._errors import InputError
-from jaxcycles.engines._choice import SIMULATE_IT, Likelihood, engine_for
+from jaxcycles.engines._base import AbstractLikelihood
+from jaxcycles.engines._choice import SIMULATE_IT, SIMULATING, Likelihood, engine_for
 from jaxcycles.engines._choice import set_up as with_engine
 from jaxcycles.engines._problem._build import build
 from jaxcycles.engines._problem._options import Options
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE
 from jaxcycles.inference._bayes._form import AbstractForm, Layout
 from jaxcycles.inference._bayes._growth import growth_form
+from jaxcycles.inference._bayes._prior_text import describe_prior
 from jaxcycles.inference._bayes._priors import Priors
 from jaxcycles.inference._bayes._state_space_setup import state_space_form
 from jaxcycles.models._base import AbstractModel
+from jaxcycles.storage._posteriors import PosteriorRecord, describe_engine, usable_options
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """All that `set_up` needs but the priors, which is what a saved posterior keeps.
-
-    Attributes:
-        model: None for a user's own model that was not passed to `load_posterior`.
-        options: keywords of `set_up`.
-    """
-
-    model: AbstractModel | None
-    panel: Any
-    options: dict[str, Any]
-
-
-def set_up(
+def form_of(
     model: AbstractModel,
     panel: Any,
     *,
@@ -73,3 +63,25 @@ def set_up(
     from jaxcycles.inference._bayes._path import path_form
 
     return path_form(problem, priors)
+
+
+def options_to_save(options: Any) -> Any:
+    """The keywords of `form_of`, with what only this layer understands put as a file holds it."""
+    if isinstance(options, Mapping):
+        return {name: options_to_save(each) for name, each in options.items()}
+    if isinstance(options, AbstractLikelihood):
+        return describe_engine(options)
+    return describe_prior(options) if isinstance(options, Distribution) else options
+
+
+def saved_form(record: PosteriorRecord) -> tuple[AbstractForm, Layout]:
+    """The form of a posterior that was read from a file."""
+    if record.model is None:
+        raise InputError(
+            "This needs the model, which is your own, and a file holds no code. Pass it in: "
+            "load_posterior(path, model=YourModel())."
+        )
+    priors = {n: text for n, text in record.priors.items() if n not in record.unreadable_priors}
+    engines = [type(engine_for(name)) for name in SIMULATING if "likelihood" in record.options]
+    options = usable_options(record, {kind.__name__: kind for kind in engines})
+    return form_of(record.model, record.panel, priors=priors, **options)

@@ -1,11 +1,8 @@
-"""Estimates of a model's parameters, how sure they are, and what they predict."""
+"""Estimates of a model's parameters, and how sure they are."""
 
 from jaxcycles.inference._fitting._bootstrap import Bootstrap, bootstrap
-from jaxcycles.inference._fitting._compare import compare
 from jaxcycles.inference._fitting._cross_validation import CrossValidation, cross_validate
 from jaxcycles.inference._fitting._fit import fit
-from jaxcycles.inference._fitting._forecast import forecast
-from jaxcycles.inference._fitting._forecast_result import Forecast
 from jaxcycles.inference._fitting._loss import loss
 from jaxcycles.inference._fitting._profile import Profile, profile
 from jaxcycles.inference._fitting._result import Fit
@@ -15,13 +12,10 @@ __all__ = [
     "Bootstrap",
     "CrossValidation",
     "Fit",
-    "Forecast",
     "Profile",
     "bootstrap",
-    "compare",
     "cross_validate",
     "fit",
-    "forecast",
     "loss",
     "profile",
     "rss_surface",

@@ -1,7 +1,7 @@
 """`bootstrap`: intervals from refits to resampled data."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -10,12 +10,13 @@ from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles._plottable import Plottable
+from jaxcycles.engines._problem._parameters import SIGMA_YEAR
 from jaxcycles.engines._problem._running import generator
 from jaxcycles.inference._fitting._derived import quantities
+from jaxcycles.inference._fitting._fit import fit
 from jaxcycles.inference._fitting._refit import refit
 from jaxcycles.inference._fitting._result import Fit, refittable
-from jaxcycles.inference._fitting._tables import format_table, percent_labels
-from jaxcycles.inference._fitting._uncertainty import check_level
+from jaxcycles.inference._tables import check_level, format_table, percent_labels
 from jaxcycles.runtime import small_work
 from jaxcycles.runtime._keys import check_key
 from jaxcycles.runtime._memory import check_memory
@@ -162,3 +163,26 @@ def bootstrap(
         converged=converged,
         identified=identified,
     )
+
+
+def with_shared_noise(refits: Bootstrap) -> Bootstrap:
+    """The same curves, with the noise split into a part of each site's and a part that all share.
+
+    Sites that rise and fall together make a regional mean less certain than independent ones do.
+    The curves are held, since a fit with year effects takes their shape mostly from differences
+    between sites in one year, which say more of counting error than of the regional cycle.
+    """
+    whole, problem = refits.fit, refits.fit._problem
+    noise = np.array(problem.parameters.names)[problem.is_noise].tolist()
+    split = fit(
+        whole.model,
+        whole.panel,
+        fixed={name: value for name, value in whole.parameters.items() if name not in noise},
+        census=problem.survey.census,
+        covariates=problem.drivers.offsets,
+        year_effects=True,
+        starts=4,
+    )
+    levels = {name: split.parameters[name] for name in (*noise, SIGMA_YEAR)}
+    samples = refits.samples.assign(**levels)
+    return replace(refits, fit=replace(split, fixed=whole.fixed), samples=samples)

@@ -15,7 +15,7 @@ from jaxcycles.engines._problem._censuses import Panels
 from jaxcycles.inference._fitting._fit import fit
 from jaxcycles.inference._fitting._refit import refit
 from jaxcycles.inference._fitting._result import Fit, refittable
-from jaxcycles.inference._fitting._tables import explained
+from jaxcycles.inference._tables import explained
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._catalogue import model_name
 from jaxcycles.runtime import small_work
@@ -126,6 +126,18 @@ def cross_validate(
         predictions=problem.survey.dated(table.assign(predicted=predicted)),
         folds=folds.set_index("year"),
     )
+
+
+def skill(validated: CrossValidation) -> float:
+    """The share of the variance in next year's log density that was predicted.
+
+    Predictive R2 is of growth rates, and reaches 0.5 for pure noise, in which a high year is
+    usually followed by a lower one. This measure is then 0.
+    """
+    rows = validated.predictions
+    later = np.log(rows.get("density", 1.0)) + rows["observed"]
+    total = float(((later - later.mean()) ** 2).sum())
+    return 1 - validated.press / total if total else np.nan
 
 
 def _listing(years: pd.Index, clock: Clock) -> str:

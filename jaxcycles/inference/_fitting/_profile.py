@@ -11,13 +11,9 @@ from jaxcycles._plottable import Plottable
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.inference._fitting._noisy_profile import noisy_profile
 from jaxcycles.inference._fitting._result import Fit, refittable
-from jaxcycles.inference._fitting._tables import format_table, percent_labels
-from jaxcycles.inference._fitting._uncertainty import (
-    check_level,
-    critical_values,
-    degrees_of_freedom,
-)
+from jaxcycles.inference._fitting._uncertainty import critical_values, degrees_of_freedom
 from jaxcycles.inference._fitting._walk import Walk
+from jaxcycles.inference._tables import check_level, format_table, percent_labels
 from jaxcycles.runtime import small_work
 
 _TOLERANCE = 1e-10

@@ -12,7 +12,7 @@ from jaxcycles.engines._base import AbstractLikelihood, Solution
 from jaxcycles.engines._problem._censuses import describe_left_out
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.inference._fitting._derived import delta_method
-from jaxcycles.inference._fitting._tables import explained, format_table
+from jaxcycles.inference._tables import explained, format_table
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._catalogue import model_name
 from jaxcycles.runtime import small_work

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxcycles._errors import InputError
 from jaxcycles.engines._base import AbstractLikelihood, Solution
 from jaxcycles.engines._problem._problem import Problem
 
@@ -99,13 +98,6 @@ def wald(
         errors[index] = values[index] / np.sqrt(2 * spare)
         intervals[index] = values[index] * np.sqrt(spare / special.chdtri(spare, [0.025, 0.975]))
     return errors, intervals
-
-
-def check_level(level: float) -> float:
-    """Return the coverage of an interval, if it is a share."""
-    if not isinstance(level, float) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
-    return level
 
 
 def _sigmas(problem: Problem) -> np.ndarray:

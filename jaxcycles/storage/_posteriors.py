@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpyro.distributions import Distribution
 
 import jaxcycles
 from jaxcycles import observations
@@ -20,9 +19,7 @@ from jaxcycles.checks._entry import check_model
 from jaxcycles.checks._fingerprint import edited, fingerprint, is_built_in
 from jaxcycles.data._clock import Clock
 from jaxcycles.data._panel import Panel
-from jaxcycles.engines._base import AbstractLikelihood
-from jaxcycles.inference._bayes._prior_text import describe_prior
-from jaxcycles.inference._bayes._setup import Recipe
+from jaxcycles.models._advance import has_within_year
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._catalogue import CLASS_NAMES, model_class, model_name
 from jaxcycles.models._phases import PhaseDependent
@@ -36,10 +33,13 @@ _REQUIRED = ("posterior", "sample_stats", "observed_data", "log_likelihood", "co
 
 
 @dataclass(frozen=True)
-class Record:
+class PosteriorRecord:
     """Everything about a posterior that is saved.
 
     Attributes:
+        model: None for a user's own model that was not passed to `load_posterior`.
+        options: the keywords of `infer` that define the problem. A distribution is given as text,
+            and an engine as `describe_engine` gives it.
         saved_model: the description of the model in the file that this was read from.
     """
 
@@ -47,7 +47,9 @@ class Record:
     priors: dict[str, str]
     fixed: dict[str, float]
     notes: tuple[str, ...]
-    recipe: Recipe
+    model: AbstractModel | None
+    panel: Any
+    options: dict[str, Any]
     groups: dict[str, xr.Dataset]
     saved_model: dict[str, Any] | None = None
 
@@ -57,17 +59,16 @@ class Record:
         return [name for name, text in self.priors.items() if "<" in text]
 
 
-def to_tree(record: Record, groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
+def to_tree(record: PosteriorRecord, groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
     """The groups, with the data in "constant_data" and the rest in the root's attributes."""
-    recipe = record.recipe
-    panels = recipe.panel if isinstance(recipe.panel, Mapping) else {"": recipe.panel}
+    panels = record.panel if isinstance(record.panel, Mapping) else {"": record.panel}
     about = {
         "title": record.title,
         "priors": record.priors,
         "fixed": record.fixed,
         "notes": record.notes,
-        "model": record.saved_model or _identify(recipe.model),
-        "options": recipe.options,
+        "model": record.saved_model or _identify(record.model),
+        "options": record.options,
         "panels": {species: _describe_panel(panel) for species, panel in panels.items()},
     }
     constant = xr.merge([_panel_arrays(panel, species) for species, panel in panels.items()])
@@ -79,7 +80,7 @@ def to_tree(record: Record, groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
     )
 
 
-def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
+def write_posterior(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
     """Write the file whole or not at all, so that a failure leaves an earlier one as it was."""
     path = Path(path).expanduser()
     if not path.parent.is_dir() or path.is_dir():
@@ -98,8 +99,10 @@ def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
         draft.write_bytes(content)
 
 
-def read(path: str | os.PathLike[str], model: AbstractModel | None, observation: Any) -> Record:
-    """The record in a file that `write` made, in this or any earlier format."""
+def read_posterior(
+    path: str | os.PathLike[str], model: AbstractModel | None, observation: Any
+) -> PosteriorRecord:
+    """The record in a file that `write_posterior` made, in this or any earlier format."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f'There is no file "{path}".')
@@ -123,7 +126,7 @@ def read(path: str | os.PathLike[str], model: AbstractModel | None, observation:
         raise InputError(f'"{path}" is damaged: {type(error).__name__}: {error}') from error
 
 
-def _from_tree(tree: xr.DataTree, model: AbstractModel | None, observation: Any) -> Record:
+def _from_tree(tree: xr.DataTree, model: AbstractModel | None, observation: Any) -> PosteriorRecord:
     about = json.loads(tree.attrs[_ABOUT])
     groups = {name: tree.children[name].to_dataset() for name in (*_REQUIRED, *tree.children)}
     panels = {
@@ -137,27 +140,42 @@ def _from_tree(tree: xr.DataTree, model: AbstractModel | None, observation: Any)
         if json.loads(given) != saved:
             raise InputError(f"The posterior's observation is {json.dumps(saved)}, not {given}.")
         about["options"]["observation"] = observation
-    return Record(
+    return PosteriorRecord(
         title=about["title"],
         priors=about["priors"],
         fixed=about["fixed"],
         notes=tuple(about["notes"]),
-        recipe=Recipe(
-            model or _build_model(about["model"]), panels.get("", panels), about["options"]
-        ),
+        model=model or _build_model(about["model"]),
+        panel=panels.get("", panels),
+        options=about["options"],
         groups=groups,
         saved_model=about["model"],
     )
 
 
-def usable_options(saved: Any) -> Any:
-    """Saved options, with each object made again from its description."""
+def describe_engine(engine: Any) -> dict[str, Any]:
+    """An engine that simulates, as it is saved among the options."""
+    # A user's statistics are code, and nothing that follows from the draws needs them.
+    fields = {name: x for name, x in vars(engine).items() if not callable(x)}
+    return {_CLASS: type(engine).__name__, "built_in": True, "fields": fields}
+
+
+def usable_options(record: PosteriorRecord, engines: Mapping[str, type]) -> dict[str, Any]:
+    """The options, with each object made again. `engines` are the classes that a file may name."""
+    options = _rebuilt(record.options, engines)
+    if isinstance(record.panel, Panel) and not has_within_year(record.model):
+        # In files that name no census, it is the last season.
+        return {"census": record.panel.seasons[-1]} | options
+    return options
+
+
+def _rebuilt(saved: Any, engines: Mapping[str, type]) -> Any:
     if not isinstance(saved, dict):
         return saved
     if _CLASS not in saved:
-        return {name: usable_options(each) for name, each in saved.items()}
-    if saved[_CLASS] in ("ParticleFilter", "Synthetic") and saved["built_in"]:
-        return getattr(jaxcycles, saved[_CLASS])(**saved["fields"])
+        return {name: _rebuilt(each, engines) for name, each in saved.items()}
+    if saved[_CLASS] in engines and saved["built_in"]:
+        return engines[saved[_CLASS]](**saved["fields"])
     if not saved["built_in"] or saved[_CLASS] not in observations.__all__:
         raise InputError(
             "This needs the observation, which is your own, and a file holds no code. Pass it in: "
@@ -258,17 +276,11 @@ def _prefixed(name: str, species: str) -> str:
 
 
 def _listed(value: Any) -> Any:
-    """Observations, a first state, sets, and NumPy's and pandas' containers, for JSON."""
+    """Observations, sets, and NumPy's and pandas' containers, for JSON."""
     if isinstance(value, observations.AbstractObservation):
         fields = {name: x for name, x in vars(value).items() if not name.startswith("_")}
         built_in = type(value).__module__ == observations.__name__
         return {_CLASS: type(value).__name__, "built_in": built_in, "fields": fields}
-    if isinstance(value, AbstractLikelihood):
-        # A user's statistics are code, and nothing that follows from the draws needs them.
-        fields = {name: x for name, x in vars(value).items() if not callable(x)}
-        return {_CLASS: type(value).__name__, "built_in": True, "fields": fields}
-    if isinstance(value, Distribution):
-        return describe_prior(value)
     if hasattr(value, "items"):
         return dict(value.items())
     return list(value) if isinstance(value, set | frozenset) else np.asarray(value).tolist()

@@ -25,7 +25,7 @@ from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.inference._fitting._cross_validation import cross_validate
 from jaxcycles.inference._fitting._fit import fit_problem, randomness_for
 from jaxcycles.inference._fitting._result import Fit, refittable
-from jaxcycles.inference._fitting._tables import explained
+from jaxcycles.inference._tables import explained
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._catalogue import model_name
 from jaxcycles.runtime import small_work

@@ -1,7 +1,9 @@
-"""Tables as results sum them up and print them."""
+"""Tables and intervals, as results sum them up and print them."""
 
 import numpy as np
 import pandas as pd
+
+from jaxcycles._errors import InputError
 
 
 def format_table(table: pd.DataFrame, digits: int = 5) -> str:
@@ -16,6 +18,13 @@ def explained(table: pd.DataFrame, squares: float) -> float:
     means = observed.groupby(table.get("variable", np.zeros(len(table)))).transform("mean")
     total = float(((observed - means) ** 2).sum())
     return 1 - squares / total if total else np.nan
+
+
+def check_level(level: float) -> float:
+    """Return the coverage of an interval, if it is a share."""
+    if not isinstance(level, float) or not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+    return level
 
 
 def percent_labels(level: float) -> dict[str, str]:

@@ -1,73 +1,160 @@
-"""`forecast`: the years after the data, from a fit, a bootstrap or a posterior."""
+"""A problem run on past its data, from the draws of any tool, and the `Forecast` that results."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count, unknown_name
+from jaxcycles._plottable import Plottable
+from jaxcycles.data._clock import Clock
 from jaxcycles.engines._base import Generator
 from jaxcycles.engines._problem._covariates import legs_between, model_times
-from jaxcycles.engines._problem._parameters import PEAK_ABOVE
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._process import Leg
 from jaxcycles.engines._problem._running import State, generator, key_of, over_runs, run_on, seeds
-from jaxcycles.inference._fitting._bootstrap import Bootstrap, bootstrap
-from jaxcycles.inference._fitting._forecast_result import Forecast
-from jaxcycles.inference._fitting._result import Fit, refittable
-from jaxcycles.inference._fitting._uncertainty import check_level
+from jaxcycles.inference._tables import check_level, format_table, percent_labels
 from jaxcycles.models._parameters import as_parameter, positive
-from jaxcycles.runtime import small_work
 from jaxcycles.runtime._keys import check_key
 from jaxcycles.runtime._memory import check_memory
 
 if TYPE_CHECKING:
-    from jaxcycles.inference._bayes import Posterior
-
-_REFITS, _RUNS = 499, 4000
+    import xarray as xr
 
 
-@small_work
-def forecast(
-    fit: "Fit | Bootstrap | Posterior",
-    years: int = 3,
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Forecast(Plottable):
+    """Simulated futures.
+
+    Attributes:
+        draws: densities of shape (runs, years, sites); NaN from the year in which a run failed.
+        years, sites: their labels.
+        observed: the regional density by year, so far.
+        peak_above: the regional density above which a year is a peak. By default it is the mean
+            of `observed`.
+        level: the coverage of the intervals.
+        name: what was counted.
+        notes: how the runs were started, one sentence each.
+        zero_probability: for each year, the chance that a census of one site, with the usual
+            effort, records a zero; None if the observation has no zeros.
+    """
+
+    draws: np.ndarray
+    years: np.ndarray
+    sites: tuple[str, ...]
+    observed: pd.Series
+    peak_above: float | None = None
+    level: float = 0.95
+    name: str = "abundance"
+    notes: tuple[str, ...] = ()
+    zero_probability: np.ndarray | None = None
+    _clock: Clock = field(default_factory=Clock)
+
+    _plotter = "forecast"
+
+    def __post_init__(self) -> None:
+        if self.peak_above is None:
+            object.__setattr__(self, "peak_above", float(self.observed.mean()))
+
+    @property
+    def regional(self) -> np.ndarray:
+        """The mean over sites, of shape (runs, years)."""
+        return np.asarray(self.draws).mean(axis=-1)
+
+    @property
+    def failed(self) -> int:
+        """How many runs reached a density at which the model has no value."""
+        return int(np.isnan(self.regional).any(axis=-1).sum())
+
+    @property
+    def peak_probability(self) -> float:
+        """The chance that the first year of the forecast is a peak."""
+        return float(self.to_pandas()["peak_probability"].iloc[0])
+
+    def to_pandas(self) -> pd.DataFrame:
+        """By year, the regional median, its interval, and the chances of a peak and a zero."""
+        shares, rows = [0.5, (1 - self.level) / 2, (1 + self.level) / 2], []
+        for runs in self.regional.T:
+            valid = runs[~np.isnan(runs)]
+            if len(valid):
+                ends = np.quantile(valid, shares, method="inverted_cdf")
+                rows.append([*ends, (valid > self.peak_above).mean()])
+            else:
+                rows.append([np.nan] * 4)
+        columns = ["median", "low", "high", "peak_probability"]
+        table = pd.DataFrame(rows, pd.Index(self.years, name="year"), columns)
+        if self.zero_probability is not None:
+            table["zero_probability"] = self.zero_probability
+        if not self._clock.yearly:
+            table.index = pd.Index(self._clock.time(self.years), name=self._clock.unit)
+        return table
+
+    def to_xarray(self) -> "xr.DataArray":
+        """The draws, over "replicate", "year" and "site"; in another unit, with their "time"."""
+        import xarray as xr
+
+        coords: dict[str, Any] = {"year": self.years, "site": list(self.sites)}
+        if not self._clock.yearly:
+            coords["time"] = ("year", self._clock.time(self.years))
+        return xr.DataArray(self.draws, coords, ("replicate", "year", "site"), self.name)
+
+    def __repr__(self) -> str:
+        headings = percent_labels(self.level) | {"peak_probability": f"P(> {self.peak_above:.4g})"}
+        headings["zero_probability"] = "P(zero)"
+        what = (
+            self.name if len(self.sites) == 1 else f"{self.name}, mean of {len(self.sites)} sites"
+        )
+        lines = [
+            f"Forecast of {what}, from {len(self.draws)} runs"
+            + f", by {self._clock.unit}" * (not self._clock.yearly),
+            format_table(
+                self.to_pandas().round({"zero_probability": 4}).rename(columns=headings), 4
+            ),
+            *(f"Note: {note}" for note in self.notes),
+        ]
+        if self.failed:
+            lines.append(f"Note: {self.failed} runs failed; each year's figures are of the rest.")
+        return "\n".join(lines)
+
+
+class Basis(NamedTuple):
+    """What a forecast needs of a fit or a posterior.
+
+    Attributes:
+        starts: for so many runs, a census and a generator: each run's values, its state at that
+            census, and any notes.
+        peak_above: the model's own threshold, if it has one.
+        sampled: whether the states are a posterior's, which have seen all the data.
+    """
+
+    problem: Problem
+    starts: Callable[[int, int, Generator], tuple[Any, State, list[str]]]
+    peak_above: float | None
+    sampled: bool
+
+
+def run_ahead(
+    basis: Basis,
+    years: int,
     *,
     key: PRNGKeyArray,
-    replicates: int = _RUNS,
-    peak_above: float | None = None,
-    origin: float | None = None,
-    covariates: Mapping[str, Any] | None = None,
-    variable: str | None = None,
-    level: float = 0.95,
+    replicates: int,
+    peak_above: float | None,
+    origin: float | None,
+    covariates: Mapping[str, Any] | None,
+    variable: str | None,
+    level: float,
 ) -> Forecast:
-    """Run a model on from its data, with the uncertainty of noise, parameters and the last state.
-
-    Args:
-        fit: a `Bootstrap` or a `Posterior`, whose draws supply each run's parameters; or a `Fit`.
-            One of growth rates is given a residual bootstrap first, and any other has its
-            parameters drawn as their standard errors say.
-        years: how far ahead, in the panel's steps; for a flow at irregular times, in the usual
-            intervals between censuses.
-        key: the source of randomness.
-        replicates: how many runs.
-        peak_above: the regional density that makes a peak. The default is the model's own
-            threshold, or else the mean of the regional series.
-        origin: the time to start from, in the data's unit; by default the last with a record.
-        covariates: each covariate's value for each step, or one value for all. One with a fitted
-            effect that is not given is drawn from the fitted years, or for a posterior is at its
-            mean.
-        variable: which of several panels to forecast; by default the first.
-        level: the coverage of the intervals.
-    """
+    """The runs of `forecast`, which describes the arguments."""
     years, replicates = check_count("years", years), check_count("replicates", replicates)
     level, rng = check_level(level), generator(check_key(key), stream=1)
     if peak_above is not None:
         positive.check(as_parameter(peak_above), "peak_above", "forecast")
-    whole: Any = fit.fit if isinstance(fit, Bootstrap) else fit
-    sampled = hasattr(fit, "_starts")
-    problem: Problem = whole._problem if sampled else refittable(whole, "forecast")[1]
+    problem, sampled = basis.problem, basis.sampled
     survey, observed = problem.survey, problem.process.observed
     if (variable := variable or observed[0]) not in observed:
         raise unknown_name("variable", variable, observed, "among the panels")
@@ -91,13 +178,7 @@ def forecast(
     at = int(np.searchsorted(survey.times, origin + 1)) - 1
     ahead, times, reported = _times(problem, at, origin, years, variable)
     future, notes = _future(problem, times, covariates or {}, (replicates, years), not sampled, rng)
-    if sampled:
-        values, state, more = whole._starts(replicates, rng)
-        threshold = whole.fixed.get(PEAK_ABOVE, getattr(problem.model, PEAK_ABOVE, None))
-    else:
-        drawn = _parameters(fit, replicates, key, rng)
-        values, state, more = whole._engine.states_at(problem, whole._found, drawn, at, rng)
-        threshold = whole.parameters.get(PEAK_ABOVE)
+    values, state, more = basis.starts(replicates, at, rng)
     efforts = survey.table.query("variable == @variable")["effort"]
     logs, zeros = over_runs(
         _run,
@@ -122,7 +203,7 @@ def forecast(
         years=ahead,
         sites=sites if problem.process.order or len(sites) > 1 else (variable,),
         observed=survey.regional(variable),
-        peak_above=peak_above or threshold,
+        peak_above=peak_above or basis.peak_above,
         level=level,
         name=survey.panels[variable].name,
         notes=(*more, *notes),
@@ -131,20 +212,6 @@ def forecast(
         else np.ma.masked_invalid(zeros).mean(axis=(0, 2)).filled(np.nan),
         _clock=survey.clock,
     )
-
-
-def _parameters(fit: Any, runs: int, key: PRNGKeyArray, rng: Generator) -> np.ndarray:
-    """A vector of values for each run."""
-    if isinstance(fit, Fit) and not fit._on_rates:
-        parameters = fit._problem.parameters
-        moves = rng.multivariate_normal(
-            np.zeros(len(parameters)), fit._pinned, runs, check_valid="ignore"
-        )
-        moved = parameters.from_free(parameters.to_free(fit._values) + moves)
-        return np.where(np.diagonal(fit._pinned) > 0, moved, fit._values)
-    refits = fit if isinstance(fit, Bootstrap) else bootstrap(fit, _REFITS, key=key)
-    values = np.where(np.isnan(refits._values), refits.fit._values, refits._values)
-    return values[np.arange(runs) % len(values)]
 
 
 def _times(problem: Problem, at: int, origin: int, years: int, variable: str) -> tuple:
