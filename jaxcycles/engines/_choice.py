@@ -1,11 +1,12 @@
 """Which engine scores a problem: the one asked for, or the first that can."""
 
 import importlib
+from dataclasses import replace
 from typing import Any
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.engines._base import AbstractLikelihood
-from jaxcycles.engines._problem._build import build
+from jaxcycles.engines._problem._build import build, ready_to_estimate
 from jaxcycles.engines._problem._censuses import Panels
 from jaxcycles.engines._problem._options import Options
 from jaxcycles.engines._problem._problem import Problem
@@ -33,16 +34,25 @@ Likelihood = str | AbstractLikelihood | None
 def set_up(
     model: AbstractModel, data: Panels, likelihood: Likelihood, **keywords: Any
 ) -> tuple[AbstractLikelihood, Problem]:
-    """The engine and its problem, for the keywords of `Options`."""
-    asked = None if likelihood is None else engine_for(likelihood, keywords.get("until"))
-    problem = build(model, data, Options(**keywords, simulated=asked.simulated if asked else None))
+    """The engine and its problem, ready to be fitted, for the keywords of `Options`."""
+    options = Options(**keywords)
+    engine, problem = choose(model, data, likelihood, options)
+    return engine, ready_to_estimate(problem, options)
+
+
+def choose(
+    model: AbstractModel, data: Panels, likelihood: Likelihood, options: Options
+) -> tuple[AbstractLikelihood, Problem]:
+    """The engine and its problem, ready to be scored."""
+    asked = None if likelihood is None else engine_for(likelihood, options.until)
+    problem = build(model, data, replace(options, simulated=asked.simulated if asked else None))
     if asked is not None and not asked.lacks(problem):
         return asked, asked.prepare(problem)
     if asked is not None and asked.simulated:
-        problem = build(model, data, Options(**keywords))
+        problem = build(model, data, replace(options, simulated=None))
     lacking = {}
     for name in (name for name in ENGINES if name not in SIMULATING):
-        engine = engine_for(name, keywords.get("until"))
+        engine = engine_for(name, options.until)
         if not (lacks := engine.lacks(problem)) and asked is None:
             return engine, engine.prepare(problem)
         lacking[name] = lacks

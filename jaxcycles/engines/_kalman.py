@@ -94,10 +94,7 @@ class Kalman(AbstractFilter):
         given = jax.tree.map(lambda x: x.reshape(len(x), -1, together, *x.shape[2:]), given)
         error = problem.observations_at(values)[0].sigma_obs  # type: ignore[attr-defined]
         filtered = jax.vmap(lambda *own: _filter(problem.first_kind, error, *own), 1, 1)(*given)
-        total = filtered.terms.sum()
-        return total if problem.of_logs else total - (
-            data.weight * jnp.log(data.value)
-        ).sum(), filtered
+        return filtered.terms.sum(), filtered
 
     def guesses(self, problem: Problem, starts: int) -> np.ndarray:
         """Maps with the data's mean and several kinds of dynamics, with little and much error.

@@ -49,7 +49,7 @@ class SigmaPoints(AbstractFilter):
         return None
 
     def guesses(self, problem: Problem, starts: int) -> np.ndarray:
-        if problem.first_kind != "estimated":
+        if not problem.estimates_start:
             return super().guesses(problem, starts)
         return np.array([shot.values for shot in loose_fits(problem, starts)])
 
@@ -59,7 +59,7 @@ class SigmaPoints(AbstractFilter):
         process, size = problem.process, len(problem.process.variables)
         yearly = values.get(SIGMA_PROCESS, 0.0) ** 2 * jnp.eye(size)
         linked, shape = problem.first.linked, (*problem.first.linked.shape, size)
-        if problem.first_kind == "estimated":
+        if problem.estimates_start:
             first, first_cov = jnp.broadcast_to(problem.start_state(values), shape), yearly
         else:
             first, first_cov = problem.first_means(values), jnp.diag(problem.first.sd**2)

@@ -59,16 +59,12 @@ class SeasonalPredation(AbstractFlow):
         ]
 
     def log_noise(self, t: Scalar, densities: Array) -> list[Scalar]:
-        return [self.tau if self._tau_is_noise() else 0.0] + [0.0] * (len(densities) - 1)
-
-    def _tau_is_noise(self) -> bool:
-        # A subclass may have a `tau` of its own, such as a phase.
-        return self.__dataclass_fields__["tau"] is SeasonalPredation.__dataclass_fields__["tau"]
+        return [self.tau] + [0.0] * (len(densities) - 1)
 
     def _is_noisy(self) -> ArrayLike:
         if type(self).log_noise is not SeasonalPredation.log_noise:
             return super()._is_noisy()
-        return self._tau_is_noise() and (self.tau != 0).any()
+        return (self.tau != 0).any()
 
     def _noise_levels(self) -> tuple[str, ...]:
         return ("tau",) if type(self) is SeasonalPredation else super()._noise_levels()

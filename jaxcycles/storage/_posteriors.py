@@ -162,8 +162,8 @@ def describe_engine(engine: Any) -> dict[str, Any]:
 
 def usable_options(record: PosteriorRecord, engines: Mapping[str, type]) -> dict[str, Any]:
     """The options, with each object made again. `engines` are the classes that a file may name."""
-    options = _rebuilt(record.options, engines)
-    if isinstance(record.panel, Panel) and not has_within_year(record.model):
+    options, model = _rebuilt(record.options, engines), record.model
+    if isinstance(record.panel, Panel) and model is not None and not has_within_year(model):
         # In files that name no census, it is the last season.
         return {"census": record.panel.seasons[-1]} | options
     return options

@@ -57,7 +57,7 @@ def quiet_levels(model: AbstractModel, options: Options) -> dict[str, Any]:
     """
     if not has_within_year(model):
         return {}
-    asked = {*listed(options.free), *options.priors, *listed(options.fixed)}
+    asked = {*options.wanted, *listed(options.fixed)}
     defaults = {field.name: field.default for field in dataclasses.fields(model)}
     values = {name: model.parameters[name] for name in noise_levels(model) if name not in asked}
     return {name: x for name, x in values.items() if x == 0 or defaults.get(name) == 0}

@@ -11,7 +11,7 @@ from jaxcycles.engines._problem._abilities import describe_process, local_model,
 from jaxcycles.engines._problem._censuses import Panels, Survey, by_quantity, lay_out
 from jaxcycles.engines._problem._covariates import collect_drivers, legs_between
 from jaxcycles.engines._problem._first_state import FirstKind, first_state, read_first_state
-from jaxcycles.engines._problem._options import Options, read_observations
+from jaxcycles.engines._problem._options import Observations, Options, read_observations
 from jaxcycles.engines._problem._parameters import SIGMA_YEAR, listed
 from jaxcycles.engines._problem._problem import Problem, keeps_zeros
 from jaxcycles.engines._problem._process import Process
@@ -23,7 +23,7 @@ from jaxcycles.observations import AbstractObservation, Exact
 
 
 def build(model: AbstractModel, data: Panels, options: Options) -> Problem:
-    """Check the keywords, lay out the data, and settle what is estimated."""
+    """Check the keywords, lay out the data, and list the parameters. That is enough to score it."""
     local = local_model(model)
     panels = by_quantity(data, quantities(local), type(local).__name__)
     process = describe_process(local, options, tuple(panels))
@@ -34,8 +34,8 @@ def build(model: AbstractModel, data: Panels, options: Options) -> Problem:
     usual = options.simulated or (
         "exact" if is_whole and not options.process_error else "lognormal"
     )
-    observations, suffixes, valued = read_observations(options, process.observed, usual)
-    exact = isinstance(observations[0], Exact)
+    seen = read_observations(options, process.observed, usual)
+    exact = isinstance(seen.each[0], Exact)
     first = read_first_state(options.first_state, process)
     if exact and not options.simulated:
         options.refuse("exact densities", "regions", "first_state", cure=_NEEDS_ERROR)
@@ -44,16 +44,16 @@ def build(model: AbstractModel, data: Panels, options: Options) -> Problem:
             options = dataclasses.replace(options, process_error=True)
     else:
         options.refuse("a fit to the observations themselves", "until")
-    latent = options.purpose == "infer" or options.observation_error or options.year_effects
+    latent = options.sampled or seen.may_vanish or options.year_effects
     if process.by_growth and (exact or first or latent):
         # Such a map keeps its states, even with no noise of its own.
         process = dataclasses.replace(process, noise="normal", full_noise=True)
 
-    observations = _suited(observations, suffixes, panels, process, options)
+    observations = _suited(seen, panels, process, options)
     kind = _first_kind(process, options, exact, bool(first))
     apart = not process.within_year and kind in ("observed", "normal")
     regions = options.regions if apart else "all"
-    if regions is None and options.purpose == "infer" and not exact:
+    if regions is None and options.sampled and not exact:
         regions = _own_regions(next(iter(panels.values())))
     survey = lay_out(
         panels,
@@ -89,17 +89,19 @@ def build(model: AbstractModel, data: Panels, options: Options) -> Problem:
         first=first_state(survey, process, first, exact),
         place=survey.place,
         parameters=None,  # type: ignore[arg-type]
-        suffixes=tuple(suffixes),
+        suffixes=tuple(seen.suffixes),
         first_kind=kind,
-        of_logs=options.purpose != "infer",
         places=len(survey.places),
         model=local,
         survey=survey,
         drivers=drivers,
     )
-    problem = _with_covariates_filled(with_parameters(problem, model, options, valued, first))
-    if options.purpose != "loss":
-        _check_year_effects(problem)
+    return _with_covariates_filled(with_parameters(problem, model, options, seen, first))
+
+
+def ready_to_estimate(problem: Problem, options: Options) -> Problem:
+    """Refuse or hold what the data cannot determine, and say how they are tied to the model."""
+    _check_year_effects(problem)
     problem = _with_scales_settled(problem, options)
     return problem.replace(notes=(*_notes(problem, options), *problem.notes))
 
@@ -131,23 +133,19 @@ def _first_kind(process: Process, options: Options, exact: bool, given: bool) ->
 
 
 def _suited(
-    observations: list[AbstractObservation],
-    suffixes: list[str],
-    panels: dict[str, Any],
-    process: Process,
-    options: Options,
+    seen: Observations, panels: dict[str, Any], process: Process, options: Options
 ) -> list[AbstractObservation]:
     """Each observation, checked against all the records that it scores."""
-    sampled, records = options.purpose == "infer" and not options.simulated, []
+    every, records = options.uses_every_record, []
     for panel in panels.values():
         used = ~np.isnan(panel.abundance)
-        if not (process.within_year or (sampled and process.order)):
+        if not (process.within_year or (every and process.order)):
             used &= np.arange(len(panel.seasons)) == panel.census_index(options.census)
         records.append((panel.abundance[used], panel.years[np.nonzero(used)[0]]))
-    if not suffixes[0]:
+    if not seen.suffixes[0]:
         records = [tuple(map(np.concatenate, zip(*records, strict=True)))] * len(records)
-    pairs = zip(observations, records, strict=True)
-    return [each._suited_to(*own, sampled) if own[0].any() else each for each, own in pairs]
+    pairs = zip(seen.each, records, strict=True)
+    return [each._suited_to(*own, every) if own[0].any() else each for each, own in pairs]
 
 
 def _has_no_pairs(panel: Any) -> bool:
@@ -212,9 +210,9 @@ def _with_scales_settled(problem: Problem, options: Options) -> Problem:
         return problem
     entries = [parameters.entries(name) for name in problem.scale_names]
     wanted = [bool(estimated[each].all()) for each in entries]
-    asked = [name in (*listed(options.free), *options.priors) for name in problem.scale_names]
+    asked = [name in options.wanted for name in problem.scale_names]
     absorbed: dict[int, Any] = {}
-    if options.purpose == "loss" or process.order:
+    if process.order:
         taken = [series for series in range(len(entries)) if wanted[series] and not asked[series]]
     else:
         if process.variables and any(w and not a for w, a in zip(wanted, asked, strict=True)):
@@ -242,10 +240,9 @@ def _notes(problem: Problem, options: Options) -> list[str]:
         notes.append(
             f"Observed: {seen}{when if by_season else ''}."
             + f" Not observed: {', '.join(hidden)}." * bool(hidden)
-            + f" The start is at {clock.label_time(survey.time_of(0))}."
-            * (problem.first_kind == "estimated")
+            + f" The start is at {clock.label_time(survey.time_of(0))}." * problem.estimates_start
         )
-    every_season = options.purpose == "infer" and not options.simulated and process.order
+    every_season = options.uses_every_record and process.order
     if len(survey.panel.seasons) > 1 and not (process.within_year or every_season):
         notes.append(f"Only the {survey.census} census is fitted.")
     if len(survey.sites) > 1 == problem.places and not options.regions:

@@ -13,8 +13,16 @@ from jaxcycles.engines._problem._censuses import Survey
 from jaxcycles.engines._problem._process import Process
 
 FirstKind = Literal["observed", "estimated", "normal", "stationary", "diffuse", "settled"]
-"""The data themselves; a parameter for each; lognormal, as `FirstState` says; the map's stationary
-distribution; unknown; or wherever the model has got to some years after a random start."""
+"""Where the first densities come from. `build` decides it, from the model and its observation.
+
+- observed: the data themselves, which are exact.
+- estimated: a parameter for each, since the model has no noise of its own.
+- normal: lognormal, as `FirstState` says.
+- settled: wherever the model has got to, some years after a random start.
+
+The Kalman engine alone may turn "normal" into the map's "stationary" distribution, or for a map
+that has none into "diffuse", which assumes nothing.
+"""
 
 KNOWN = 1e-5
 """The SD that stands for a first density that is known."""

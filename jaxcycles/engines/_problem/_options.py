@@ -3,12 +3,12 @@
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.engines._problem._censuses import Regions
 from jaxcycles.engines._problem._covariates import Covariates
-from jaxcycles.engines._problem._parameters import Fixed, Names
+from jaxcycles.engines._problem._parameters import Fixed, Names, listed
 from jaxcycles.observations import BY_NAME, AbstractObservation, Exact, Lognormal
 
 OneObservation = str | AbstractObservation
@@ -18,12 +18,11 @@ Observation = OneObservation | Mapping[str, OneObservation] | None
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keywords, as `fit` describes them, and what the problem is for.
+    """The keywords, as `fit` describes them, and two that only a tool sets.
 
     Attributes:
-        purpose: "infer" keeps the zeros of an index, scores the index and not its log, and pools
-            sites partly. "loss" holds every parameter, and so never estimates a scale.
-        priors: the names that have been given one, which are then estimated.
+        priors: the names that have been given one, which are then estimated. It is None unless
+            the problem is to be sampled.
         simulated: for an engine that only runs the model, its usual observation.
     """
 
@@ -42,18 +41,35 @@ class Options:
     process_error: bool = False
     year_start: float | None = None
     first_state: Any = None
-    purpose: Literal["fit", "infer", "loss"] = "fit"
-    priors: Collection[str] = ()
+    priors: Collection[str] | None = None
     simulated: str | None = None
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any], **more: Any) -> "Options":
         """The options among a user's keywords; any other keyword is refused."""
-        known = [field.name for field in dataclasses.fields(cls)][:-3]
+        known = [field.name for field in dataclasses.fields(cls)][:-2]
         for name in keywords:
             if name not in known:
                 raise unknown_name("option", name, known)
         return cls(**keywords, **more)
+
+    @property
+    def sampled(self) -> bool:
+        """Whether a sampler draws the unknowns, so that there may be layers of them."""
+        return self.priors is not None
+
+    @property
+    def uses_every_record(self) -> bool:
+        """Whether the zeros of an index count by default, and all the seasons of a map.
+
+        NUTS can draw a density for each; the engines' integrals have no room for those.
+        """
+        return self.sampled and not self.simulated
+
+    @property
+    def wanted(self) -> set[str]:
+        """The names that the user asks to have estimated."""
+        return {*listed(self.free), *(self.priors or ())}
 
     def refuse(self, what: str, *names: str, cure: str = "Leave it out.") -> None:
         """Refuse any of these options that was given."""
@@ -63,12 +79,25 @@ class Options:
                 raise InputError(f"{name} does not apply to {what}. {cure}")
 
 
-def read_observations(
-    options: Options, observed: Sequence[str], usual: str
-) -> tuple[list[AbstractObservation], list[str], list[bool]]:
-    """For each quantity: its observation, its parameters' suffix, and whether it was an object."""
-    given = options.observation
-    given = ("lognormal" if options.observation_error else usual) if given is None else given
+class Observations(NamedTuple):
+    """How the quantities are seen.
+
+    Attributes:
+        each, suffixes: for each quantity, its observation, and how its parameters' names end.
+        valued: for each, whether it was given as an object, and so with values.
+        may_vanish: whether a map's error may be 0, which leaves the densities themselves.
+    """
+
+    each: list[AbstractObservation]
+    suffixes: list[str]
+    valued: list[bool]
+    may_vanish: bool
+
+
+def read_observations(options: Options, observed: Sequence[str], usual: str) -> Observations:
+    """What `observation`, `observation_error` and `detection_limit` come to."""
+    given, may_vanish = options.observation, options.observation_error
+    given = ("lognormal" if may_vanish else usual) if given is None else given
     suffixes = [f"_{name}" if isinstance(given, Mapping) else "" for name in observed]
     if isinstance(given, Mapping):
         for name in given:
@@ -89,7 +118,8 @@ def read_observations(
             dataclasses.replace(one, detection_limit=limit) if isinstance(one, Lognormal) else one
             for one in observations
         ]
-    return observations, suffixes, [not isinstance(one, str) for one in each]
+    valued = [not isinstance(one, str) for one in each]
+    return Observations(observations, suffixes, valued, may_vanish)
 
 
 def _observation(given: Any) -> AbstractObservation:

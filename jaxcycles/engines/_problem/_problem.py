@@ -53,13 +53,14 @@ class Search:
 )
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What every engine and tool sees. Compiled code gets the fields down to `places`.
+    """What every engine and tool sees. Compiled code gets the fields down to `of_logs`.
 
     Attributes:
         observations, suffixes: for each observed quantity, how it is seen, and how the names of
             that observation's parameters end.
-        of_logs: whether a lognormal index is scored by the density of its log.
         place, places: the population that each site observes, and their number.
+        of_logs: whether a lognormal index is scored by the density of its log, as all engines
+            score it. A posterior turns this off, since its files hold that of the index itself.
         given, estimated: the value of each parameter, held or to start from, and which it is.
         model: the model as the user gave it.
         absorbed: for each panel whose scale the model's parameters can stand in for, how far each
@@ -76,8 +77,8 @@ class Problem:
     parameters: Parameters
     suffixes: tuple[str, ...]
     first_kind: FirstKind
-    of_logs: bool
     places: int
+    of_logs: bool = True
     given: np.ndarray = None  # type: ignore[assignment]
     estimated: np.ndarray = None  # type: ignore[assignment]
     model: AbstractModel = None  # type: ignore[assignment]
@@ -98,6 +99,16 @@ class Problem:
     def exact(self) -> bool:
         """Whether the records are the densities themselves."""
         return isinstance(self.observations[0], Exact)
+
+    @property
+    def estimates_start(self) -> bool:
+        """Whether the state at the first census is among the parameters."""
+        return self.first_kind == "estimated"
+
+    @property
+    def settles(self) -> bool:
+        """Whether runs reach the first census from a random start, some years before it."""
+        return self.first_kind == "settled"
 
     @property
     def noisy(self) -> bool:

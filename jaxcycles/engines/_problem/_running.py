@@ -152,9 +152,9 @@ def simulate_logs(problem: Problem, values: Values, key: PRNGKeyArray, burn_in: 
     """One run's observed log densities at every census, from the centre of its first state."""
     start_key, run_key = jax.random.split(key)
     first, process = problem.first, problem.process
-    if problem.first_kind == "estimated":
+    if problem.estimates_start:
         state = State(problem.start_state(values)[None], jnp.zeros(2))
-    elif problem.first_kind == "settled":
+    elif problem.settles:
         state = settled_state(problem, values, start_key, burn_in)
     elif process.within_year:
         local = process.state_from(values, problem.first_means(values)[0, 0])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.engines._problem._abilities import quiet_levels
 from jaxcycles.engines._problem._first_state import KNOWN
-from jaxcycles.engines._problem._options import Options
+from jaxcycles.engines._problem._options import Observations, Options
 from jaxcycles.engines._problem._parameters import (
     PEAK_ABOVE,
     SIGMA_PROCESS,
@@ -32,18 +32,18 @@ def with_parameters(
     problem: Problem,
     model: AbstractModel,
     options: Options,
-    valued: list[bool],
+    seen: Observations,
     first: dict[str, tuple[float, float]],
 ) -> Problem:
     """The problem with `parameters`, `given` and `estimated`.
 
-    `model` is the user's, at all its sites, and `valued` says which observations were objects.
+    `model` is the user's, at all its sites.
     """
-    listing = _listing(problem, model, options, valued)
+    listing = _listing(problem, model, options, seen)
     labels = _site_labels(problem, listing, options)
-    if options.purpose == "infer":
-        for name in labels:
-            listing.add(f"sd_{name}", non_negative, "layer")
+    if options.sampled:
+        _add_layers(problem, listing, options, list(labels))
+        # Sites that are partly pooled get their values from the sampler, not from the list.
         labels = {}
     parameters = listing.parameters(labels)
     held = _held(problem, listing, options, first)
@@ -66,8 +66,8 @@ def season_names(seasons: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(re.sub(r"\W", "_", name) for name in seasons)
 
 
-def _listing(problem: Problem, model: Any, options: Options, valued: list[bool]) -> Listing:
-    process, local, survey = problem.process, problem.model, problem.survey
+def _listing(problem: Problem, model: Any, options: Options, seen: Observations) -> Listing:
+    process, local = problem.process, problem.model
     listing, declared, levels = Listing(process.name), declarations(local), noise_levels(local)
     own = {source: name for name, source in reversed(process.sources)}
 
@@ -83,21 +83,16 @@ def _listing(problem: Problem, model: Any, options: Options, valued: list[bool])
     if isinstance(local, PhaseDependent) and process.by_growth:
         listing.add(PEAK_ABOVE, Declaration(positive, "density", None), "peak", local.peak_above)
     add_own(noise=True)
-    asked = {
-        *listed(options.fixed),
-        *listed(options.free),
-        *listed(options.by_site),
-        *options.priors,
-    }
+    asked = {*options.wanted, *listed(options.fixed), *listed(options.by_site)}
     for name in problem.scale_names:
         if not problem.exact and (name in asked or not process.order):
             listing.add(name, positive, "scale")
-    for name in process.start_names if problem.first_kind == "estimated" else ():
+    for name in process.start_names if problem.estimates_start else ():
         listing.add(name, positive, "start")
-    errors = zip(problem.observations, problem.suffixes, valued, strict=True)
+    errors = zip(problem.observations, problem.suffixes, seen.valued, strict=True)
     for observation, suffix, has_values in {each[1]: each for each in errors}.values():
         for name, declaration in observation._declarations().items():
-            limits = non_negative if options.observation_error and process.order else declaration
+            limits = non_negative if seen.may_vanish and process.order else declaration
             listing.add(
                 name + suffix, limits, "error", getattr(observation, name) if has_values else None
             )
@@ -105,21 +100,21 @@ def _listing(problem: Problem, model: Any, options: Options, valued: list[bool])
         listing.add(SIGMA_YEAR, non_negative, "shock", model.parameters.get(SIGMA_YEAR))
     if options.process_error:
         listing.add(SIGMA_PROCESS, positive, "shock")
-    if (
-        options.purpose == "infer"
-        and process.order
-        and problem.first_kind == "normal"
-        and not options.simulated
-    ):
+    return listing
+
+
+def _add_layers(problem: Problem, listing: Listing, options: Options, pooled: list[str]) -> None:
+    """What a hierarchical model has besides: plots in regions, other seasons, and pooled sites."""
+    survey, seasons = problem.survey, problem.survey.panel.seasons
+    if options.uses_every_record and problem.process.order and problem.first_kind == "normal":
         if len(survey.places) < len(survey.sites):
             listing.add("sigma_plot", non_negative, "layer")
-        for season, name in zip(
-            survey.panel.seasons, season_names(survey.panel.seasons), strict=True
-        ):
+        for season, name in zip(seasons, season_names(seasons), strict=True):
             for kind, limits in {"offset": real, "share": real, "sigma": non_negative}.items():
                 if season != survey.census:
                     listing.add(f"{kind}_{name}", limits, "layer")
-    return listing
+    for name in pooled:
+        listing.add(f"sd_{name}", non_negative, "layer")
 
 
 def _site_labels(problem: Problem, listing: Listing, options: Options) -> dict[str, tuple]:
@@ -162,10 +157,10 @@ def _held(
         held |= {name: listing.values[name] for name in own if own[name] == "noise"}
     if PEAK_ABOVE in listing.values:
         held[PEAK_ABOVE] = listing.values[PEAK_ABOVE]
-    for name, (mean, sd) in first.items() if problem.first_kind == "estimated" else ():
+    for name, (mean, sd) in first.items() if problem.estimates_start else ():
         if sd == KNOWN:
             held[f"start_{name}"] = math.exp(mean)
-        elif options.purpose != "infer":
+        elif not options.sampled:
             raise InputError(
                 f"Without noise, the first density is a parameter: start_{name}. Give first_state "
                 "one number to hold it, or use infer, where a distribution is its prior."

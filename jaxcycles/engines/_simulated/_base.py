@@ -101,7 +101,7 @@ class AbstractSimulated(AbstractHidden):
         return None
 
     def prepare(self, problem: Problem) -> Problem:
-        if problem.first_kind != "settled":
+        if not problem.settles:
             return problem
         note = f"Runs start {problem.survey.clock.span(self.burn_in)} before the first census."
         return problem.replace(notes=(*problem.notes, note))

@@ -32,10 +32,7 @@ class Stage(NamedTuple):
 
 def stages(problem: Problem, key: PRNGKeyArray, burn_in: int) -> Stage:
     """All the stages. The first three of their seeds are for `moved`."""
-    if problem.first_kind == "settled":
-        before = settling_legs(problem, burn_in)
-    else:
-        before = problem.legs.at(slice(1))
+    before = settling_legs(problem, burn_in) if problem.settles else problem.legs.at(slice(1))
     between = problem.legs.at(slice(len(problem.censuses.value) - 1))
     legs = jax.tree.map(lambda *both: jnp.concatenate(both), before, between)
     at = np.arange(len(legs.t0)) + 1 - len(before.t0)
@@ -48,9 +45,9 @@ def started(problem: Problem, values_of: ValuesOf, own: Array, key: PRNGKeyArray
 
     def one(column: Array, key: PRNGKeyArray) -> State:
         values = values_of(column)
-        if problem.first_kind == "settled":
+        if problem.settles:
             return random_state(problem, values, key)
-        if problem.first_kind == "estimated":
+        if problem.estimates_start:
             local = problem.start_state(values)[None]
         elif process.within_year:
             shocks = jax.random.normal(key, (problem.places, len(process.species)))
@@ -89,9 +86,9 @@ def moved(problem: Problem, values_of: ValuesOf, own: Array, states: State, stag
         shocks = normals(stage.seeds[2], (*shape, len(problem.process.species)))
         return jax.vmap(begin, (1, 0, 0))(own, states, shocks)
 
-    if problem.first_kind == "settled":
+    if problem.settles:
         return move(states)
-    if problem.first_kind == "estimated" or problem.process.within_year:
+    if problem.estimates_start or problem.process.within_year:
         return jax.lax.cond(stage.at > 0, move, lambda states: states, states)
     linked = jnp.asarray(problem.first.linked)[stage.at]
     return jax.lax.cond(linked.all(), lambda states: states, begin_all, move(states))

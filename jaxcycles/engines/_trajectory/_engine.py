@@ -36,7 +36,7 @@ class Trajectory(AbstractHidden):
     """`Solution.fitted` holds the state at each census, and `search.own` every optimum found."""
 
     def lacks(self, problem: Problem) -> str | None:
-        if problem.first_kind != "estimated" or SIGMA_PROCESS in problem.parameters:
+        if not problem.estimates_start or SIGMA_PROCESS in problem.parameters:
             return "is not free of noise and seen with error"
         if PEAK_ABOVE in problem.parameters:
             return "jumps between phases, and a trajectory must change smoothly with its start"

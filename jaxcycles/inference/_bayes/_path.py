@@ -53,12 +53,12 @@ class Path(AbstractForm):
 
     @property
     def noisy(self) -> bool:
-        return self.problem.first_kind == "normal" or SIGMA_PROCESS in self.problem.parameters
+        return not self.problem.estimates_start or SIGMA_PROCESS in self.problem.parameters
 
     @property
     def jitter(self) -> float:  # type: ignore[override]
         # Those starts are apart already, and a long trajectory loses its phase if it is moved far.
-        return 0.01 if self.problem.first_kind == "estimated" else 0.3
+        return 0.01 if self.problem.estimates_start else 0.3
 
     @property
     def target_accept(self) -> float:  # type: ignore[override]
@@ -81,7 +81,7 @@ class Path(AbstractForm):
             numpyro.factor("abundance", terms.sum())
 
     def starts(self, chains: int, rng: np.random.Generator) -> list[Mapping[str, Any]]:
-        if self.problem.first_kind != "estimated":
+        if not self.problem.estimates_start:
             return [self.usual]
         return [self.usual | each for each in scattered_about_modes(self, chains, rng)]
 
@@ -117,7 +117,7 @@ class Path(AbstractForm):
     def _shape(self) -> tuple[int, ...]:
         """Of the random states: by census, less a first that is a parameter; place; variable."""
         problem = self.problem
-        censuses = len(problem.legs.t0) + (problem.first_kind == "normal")
+        censuses = len(problem.legs.t0) + (not problem.estimates_start)
         return censuses, problem.places, len(problem.process.variables)
 
     def _run(self, values: Draw, z: Array | None, guided: bool = True) -> tuple[Array, Array]:
@@ -150,7 +150,7 @@ class Path(AbstractForm):
             states, log_prior = _shocked(mean, root, *guide)
             return states, (states, log_prior)
 
-        if problem.first_kind == "estimated":
+        if problem.estimates_start:
             start = problem.start_state(values)[None]
             later, log_prior = jax.lax.scan(flows, start, (Leg(*problem.legs), guide))[1]
             return jnp.concatenate([start[None], later]), log_prior.sum()

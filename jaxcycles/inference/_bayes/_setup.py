@@ -7,9 +7,8 @@ from numpyro.distributions import Distribution
 
 from jaxcycles._errors import InputError
 from jaxcycles.engines._base import AbstractLikelihood
-from jaxcycles.engines._choice import SIMULATE_IT, SIMULATING, Likelihood, engine_for
-from jaxcycles.engines._choice import set_up as with_engine
-from jaxcycles.engines._problem._build import build
+from jaxcycles.engines._choice import SIMULATE_IT, SIMULATING, Likelihood, choose, engine_for
+from jaxcycles.engines._problem._build import build, ready_to_estimate
 from jaxcycles.engines._problem._options import Options
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE
 from jaxcycles.inference._bayes._form import AbstractForm, Layout
@@ -27,38 +26,40 @@ def form_of(
     *,
     priors: Priors | None = None,
     likelihood: Likelihood = None,
-    **options: Any,
+    **keywords: Any,
 ) -> tuple[AbstractForm, Layout]:
     """The form that `infer` samples, and its labels."""
-    asked = {"purpose": "infer", "priors": tuple(priors) if isinstance(priors, Mapping) else ()}
     engine = None if likelihood is None else engine_for(likelihood)
     if engine is not None and not engine.simulated:
         raise InputError(
             'infer takes likelihood="particle" or "synthetic". Leave it out for any other: NUTS '
             "then draws the hidden densities too."
         )
-    usual = engine.simulated if engine else None
-    problem = build(model, panel, Options.of(options, **asked, simulated=usual))
+    named = tuple(priors) if isinstance(priors, Mapping) else ()
+    options = Options.of(keywords, priors=named, simulated=engine.simulated if engine else None)
+    problem = ready_to_estimate(build(model, panel, options), options).replace(of_logs=False)
     process, parameters = problem.process, problem.parameters
     if PEAK_ABOVE in parameters and problem.estimated[parameters.index(PEAK_ABOVE)]:
         raise InputError(
             "infer needs the density above which a year is a Peak. Give peak_above, or pass "
             "fit(model, panel).model, in which it is estimated."
         )
-    if engine is not None:
+    if engine is None and problem.exact:
+        engine = engine_for("one-step", options.until)
+    if engine is not None and engine.lacks(problem):
+        # This refuses, and says what would serve.
+        choose(model, panel, engine, options)
+    if engine is not None and engine.simulated:
         from jaxcycles.inference._bayes._simulated import simulated_form
 
-        if engine.lacks(problem):
-            # This refuses, and says what would serve.
-            with_engine(model, panel, engine, **options, **asked)
         return simulated_form(problem, engine, priors)
-    if problem.exact:
-        return growth_form(with_engine(model, panel, "one-step", **options, **asked)[1], priors)
-    if process.noise == "other" or problem.first_kind == "settled":
+    if engine is not None:
+        return growth_form(engine.prepare(problem), priors)
+    if process.noise == "other" or problem.settles:
         raise InputError(
             f"{process.name} has no formula for the chance of its next state. {SIMULATE_IT}"
         )
-    if process.order and problem.first_kind == "normal":
+    if process.order and not problem.estimates_start:
         return state_space_form(problem, priors)
     from jaxcycles.inference._bayes._path import path_form
 

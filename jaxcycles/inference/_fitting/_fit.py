@@ -119,7 +119,7 @@ def fit(
             )
         problem = problem.searching(optimiser=optimiser, steps=5000)
     if max_steps is not None:
-        if problem.first_kind == "estimated":
+        if problem.estimates_start:
             raise InputError("max_steps does not apply to a flow or a trajectory. Leave it out.")
         problem = problem.searching(steps=check_count("max_steps", max_steps))
     if starts is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcycles._errors import InputError
-from jaxcycles.engines._choice import Likelihood, set_up
+from jaxcycles.engines._choice import Likelihood, choose
 from jaxcycles.engines._problem._abilities import local_model, template_of
 from jaxcycles.engines._problem._censuses import Panels, describe_left_out
 from jaxcycles.engines._problem._options import Options
@@ -49,19 +49,21 @@ def loss(
             the model lacks comes from an observation object, `first_state` or `fixed`. A scale is
             1 unless it is given.
     """
-    local, asked = local_model(model), None if isinstance(likelihood, bool) else likelihood
+    local = local_model(model)
+    # True asks for a likelihood, and leaves the choice of its engine to the problem.
+    asked, plain = None if isinstance(likelihood, bool) else likelihood, not likelihood
     options |= {"census": census, "until": until}
     Options.of(options)
     # The problem is laid out at once, even while the model is being traced.
     with jax.core.eval_context():
         concrete = jax.tree.map(_stand_in, options, is_leaf=lambda x: not _holds_tracers(x))
-        engine, problem = set_up(_concrete(model), panel, asked, **concrete, purpose="loss")
+        engine, problem = choose(_concrete(model), panel, asked, Options(**concrete))
         data = engine.data(problem) if not problem.exact or engine.simulated else _rates(problem)
     if engine.simulated and key is None:
         randomness_for(engine, key)
     template = template_of(local, problem.process.by_growth)
     problem = problem.replace(process=dataclasses.replace(problem.process, template=template))
-    squares = problem.exact and not likelihood
+    squares = problem.exact and plain
     # A sum of squares does not depend on the noise.
     values = _values(problem, model, options, {SIGMA_PROCESS: 1.0} if squares else {})
     total, aside = engine.log_likelihood(
