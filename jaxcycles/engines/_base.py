@@ -154,8 +154,12 @@ class AbstractLikelihood(eqx.Module):
         """`maximise` for this problem, on the device that suits so many optimisations."""
         return functools.partial(self.maximise, problem)
 
-    def batches(self, problem: Problem, count: int) -> Iterator[slice]:
-        """Slices of `count` data sets, each few enough to hold in memory."""
+    def batch_size(self, problem: Problem) -> int:
+        """How many data sets to fit at once: few enough to hold in memory."""
         tries = np.prod([len(each) for each in problem.search.thresholds.values()], dtype=int)
-        size = max(1, _BATCH_CELLS // (np.size(self.data(problem).weight) * int(tries)))
+        return max(1, _BATCH_CELLS // (np.size(self.data(problem).weight) * int(tries)))
+
+    def batches(self, problem: Problem, count: int) -> Iterator[slice]:
+        """Slices of `count` data sets, of `batch_size` each."""
+        size = self.batch_size(problem)
         return (slice(first, min(first + size, count)) for first in range(0, count, size))

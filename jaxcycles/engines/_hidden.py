@@ -65,9 +65,9 @@ class AbstractHidden(AbstractLikelihood):
         logs = expected - problem.censuses.log_effort[censuses]
         return logs[which, site[rows], column[rows]], float(terms.sum())
 
-    def batches(self, problem: Problem, count: int) -> Iterator[slice]:
+    def batch_size(self, problem: Problem) -> int:
         # Each refit takes long enough that a progress bar should see it soon.
-        return (slice(first, min(first + 16, count)) for first in range(0, count, 16))
+        return 16
 
     def summarise(
         self, problem: Problem, found: Solution, method: str, *notes: str, **more: Any

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from jaxcycles.runtime._xla import quick_compiling
 
@@ -37,12 +38,36 @@ def bound(
     The compiler's default `options` suit small arrays, and would halve the speed on large ones.
     """
     options = quick_compiling() if options is None else options
-    return functools.partial(_jitted(*options.items()), function, *take_apart(held))
+    return functools.partial(compiled(_call, options, static=(0, 1)), function, *take_apart(held))
+
+
+def compiled(
+    function: Callable[..., Any], options: dict[str, Any], static: tuple[int, ...] | None = None
+) -> Any:
+    """`function` under `jit` with these compiler options: the same object for every caller.
+
+    The options are known only once the device is, too late for a decorator. `static` numbers the
+    arguments that key the compiled code; by default, all that is not an array does.
+    """
+    return _jitted(function, static, *options.items())
+
+
+def in_blocks(function: Callable[[np.ndarray], Any], count: int, size: int) -> Any:
+    """The results of `function(rows)` for `count` rows, joined along their first axis in NumPy.
+
+    Every call gets `size` rows, the last by repeating its final row, so that one compilation serves
+    any count. Each result is awaited, so that memory is bounded and Ctrl-C is heard.
+    """
+    blocks = (np.minimum(first + np.arange(size), count - 1) for first in range(0, count, size))
+    parts = [jax.tree.map(np.asarray, function(rows)) for rows in blocks]
+    return jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
 
 
 @functools.cache
-def _jitted(*options: tuple[str, Any]) -> Callable[..., Any]:
-    return jax.jit(_call, static_argnums=(0, 1), compiler_options=dict(options) or None)
+def _jitted(function: Callable[..., Any], static: Any, *options: tuple[str, Any]) -> Any:
+    if static is None:
+        return eqx.filter_jit(function, compiler_options=dict(options) or None)  # type: ignore[call-overload]
+    return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
 
 
 def _call(function: Callable[..., Any], shape: Shape, arrays: list, *more: Any) -> Any:

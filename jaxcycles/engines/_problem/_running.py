@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._process import Leg
+from jaxcycles.runtime._compiled import in_blocks
 
 _CHUNK_CELLS = 2**17
 
@@ -171,18 +172,16 @@ def over_runs(
 ) -> Any:
     """`function(problem, *each of mapped, *shared)`, stacked in NumPy.
 
-    It runs in chunks of one size, so that memory is bounded and Ctrl-C is heard. `cells` is about
-    how many numbers one run takes.
+    `cells` is about how many numbers one run takes, which sets how many are run at once.
     """
     total = len(jax.tree.leaves(mapped)[0])
     size = int(np.clip(2 ** int(np.log2(max(_CHUNK_CELLS // cells, 1))), 1, 512))
     size = min(size, 1 if total == 1 else 512)
-    parts = []
-    for first in range(0, total, size):
-        rows = np.minimum(np.arange(first, first + size), total - 1)
-        chunk = jax.tree.map(lambda x: x[rows], mapped)  # noqa: B023
-        parts.append(jax.device_get(_mapped(function, problem, chunk, shared)))
-    return jax.tree.map(lambda *each: np.concatenate(each)[:total], *parts)
+
+    def block(rows: np.ndarray) -> Any:
+        return _mapped(function, problem, jax.tree.map(lambda x: x[rows], mapped), shared)
+
+    return in_blocks(block, total, size)
 
 
 def key_of(seed: Any) -> PRNGKeyArray:

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxcycles.engines._problem._parameters import Values
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._process import Leg, Process
+from jaxcycles.runtime._compiled import in_blocks
 
 # Pieces are solved in batches of one size, so one compilation serves series of every length.
 _LANES = 48
@@ -35,12 +36,12 @@ def carry(problem: Problem, values: Any, states: Any, legs: Leg) -> Pieces:
     # The ranges stay outside the compiled code, which then serves any priors too.
     inside = parameters.from_free(parameters.starting_point(values, moving))
     named = {parameters.names[at]: values[:, at] for at in used}
-    pieces, batches = (named, np.column_stack([inside[:, moving], states]), legs), []
-    for begin in range(0, count, _LANES):
-        lanes = np.minimum(np.arange(begin, begin + _LANES), count - 1)
-        batch = jax.tree.map(operator.itemgetter(lanes), pieces)
-        batches.append(_carry(problem.process, names, *batch))
-    slopes, ends = (np.concatenate(x, dtype=float)[:count] for x in zip(*batches, strict=True))
+    pieces = (named, np.column_stack([inside[:, moving], states]), legs)
+
+    def block(rows: np.ndarray) -> tuple[Array, Array]:
+        return _carry(problem.process, names, *jax.tree.map(operator.itemgetter(rows), pieces))
+
+    slopes, ends = (np.asarray(x, float) for x in in_blocks(block, count, _LANES))
     by_parameter = np.zeros((*ends.shape, len(parameters)))
     by_parameter[..., moving] = (
         slopes[..., : len(names)] * parameters.slopes(inside)[:, None, moving]

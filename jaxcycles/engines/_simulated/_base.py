@@ -3,7 +3,7 @@
 import abc
 import functools
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -216,8 +216,8 @@ class AbstractSimulated(AbstractHidden):
             rows.append(end[:4])
         return Solution.stack(rows)
 
-    def batches(self, problem: Problem, count: int) -> Iterator[slice]:
-        return (slice(first, min(first + 4, count)) for first in range(0, count, 4))
+    def batch_size(self, problem: Problem) -> int:
+        return 4
 
     def unfinished(self, problem: Problem) -> str:
         return (

@@ -159,7 +159,11 @@ def _log_likelihood(problem: Problem, found: Solution) -> float:
 
 
 def _ranked(problem: Problem, ends: Solution) -> Solution:
-    """The optima, best first; but one that needs its tiny jumps yields to a run about as good."""
+    """The optima, best first; but one that needs its tiny jumps yields to a run about as good.
+
+    Where a run is very sensitive, as with a delay longer than the record, those jumps can steer
+    it through every count.
+    """
     order = np.argsort(ends.loss, kind="stable")
     totals = np.array([_log_likelihood(problem, ends.rows(at)) for at in order])
     rivals = order[totals > totals[0] - _ABOUT_AS_GOOD]

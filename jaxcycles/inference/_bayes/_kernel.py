@@ -1,7 +1,7 @@
 """The compiled parts of the sampler: a form's energy, and a block of NumPyro's NUTS steps."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from jaxcycles.engines._problem._gradients import value_and_grad
 from jaxcycles.inference._bayes._form import AbstractForm, Draw
 from jaxcycles.inference._bayes._metric import Metric, diagonal_metric
-from jaxcycles.runtime._compiled import Shape, take_apart
+from jaxcycles.runtime._compiled import Shape, compiled, take_apart
 from jaxcycles.runtime._one_kernel import in_one_kernel, kernel_options
 from jaxcycles.runtime._xla import supported
 
@@ -82,13 +82,13 @@ class Kernel:
     ) -> tuple[Chain, dict[str, Array]]:
         """The chain after `BLOCK` steps, and a record of each. It may be called from any thread."""
         if self._block is None:
-            self._block = (
-                _compiled_block()
-                .lower(  # type: ignore[attr-defined]
-                    self._shape, self._arrays, chain, metric, tuning, seed
-                )
-                .compile()
-            )
+            # Each core has a chain of its own already, so no operation is split among them.
+            alone = supported({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
+            block = compiled(_block, kernel_options() | alone, static=(0,))
+            # Ahead of time, or a tuning of Python's numbers and one of NumPy's would compile twice.
+            self._block = block.lower(
+                self._shape, self._arrays, chain, metric, tuning, seed
+            ).compile()
         return self._block(self._arrays, chain, metric, tuning, seed)
 
     def energy(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,10 +107,10 @@ class Kernel:
         return {name: np.asarray(x).reshape(batch + x.shape[1:]) for name, x in flat.items()}
 
 
-_compiled = functools.partial(jax.jit, static_argnums=0)
+_jit_by_shape = functools.partial(jax.jit, static_argnums=0)
 
 
-@_compiled
+@_jit_by_shape
 def _unconstrain(shape: _Shape, arrays: list, given: Draw) -> Draw:
     free = {}
 
@@ -129,7 +129,7 @@ def _unconstrain(shape: _Shape, arrays: list, given: Draw) -> Draw:
     return free
 
 
-@_compiled
+@_jit_by_shape
 def _energy(shape: _Shape, arrays: list, position: Array) -> tuple[Array, Array]:
     form = shape.form.filled(arrays)
 
@@ -140,7 +140,7 @@ def _energy(shape: _Shape, arrays: list, position: Array) -> tuple[Array, Array]
         return value_and_grad(potential)(position)
 
 
-@_compiled
+@_jit_by_shape
 def _draws(shape: _Shape, arrays: list, positions: Array, key: PRNGKeyArray) -> Draw:
     form = shape.form.filled(arrays)
 
@@ -150,17 +150,6 @@ def _draws(shape: _Shape, arrays: list, positions: Array, key: PRNGKeyArray) -> 
         return form.complete({n: x for n, x in sites.items() if not n.startswith("_")}, key)
 
     return jax.vmap(one)(positions, jax.random.split(key, len(positions)))
-
-
-def _compiled_block() -> Callable:
-    # Each core has a chain of its own already, so no operation is split among them.
-    alone = supported({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
-    return _block_with(*(kernel_options() | alone).items())
-
-
-@functools.cache
-def _block_with(*options: tuple[str, Any]) -> Callable:
-    return _compiled(_block, compiler_options=dict(options))
 
 
 def _block(

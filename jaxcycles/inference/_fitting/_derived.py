@@ -1,5 +1,6 @@
 """What a fitted map implies: its equilibrium, the slope there, and overcompensation."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from jaxcycles.engines._problem._parameters import Parameters
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._process import REGIONAL_IN_PHASE, Process
 from jaxcycles.inference._fitting._uncertainty import critical_values, degrees_of_freedom
+from jaxcycles.runtime._compiled import in_blocks
 
 _BEYOND_DATA = 14.0  # on the log scale: a factor of about a million
 _GRID, _ZOOMS, _CHUNK = 128, 3, 128
@@ -35,16 +37,15 @@ def quantities(problem: Problem, values: np.ndarray) -> pd.DataFrame:
         raise InputError(f"Growth from {problem.search.own.span} alone has no equilibrium.")
     densities = problem.survey.densities()
     logs = np.log(densities[densities > 0])
-    padded = np.pad(values, [(0, -len(values) % _CHUNK), (0, 0)], mode="edge")
     table: dict[str, np.ndarray] = {}
     for group, part in process.maps.items():
         regional = np.array(REGIONAL_IN_PHASE[group[:1] or "I"])
-        chunks = np.split(padded, len(padded) // _CHUNK)
-        found = np.concatenate([_analyse(problem, x, regional, logs) for x in chunks])
+        analyse = functools.partial(_analyse, problem, regional, logs, values)
+        found = in_blocks(analyse, len(values), _CHUNK)
         lags = range(1, part.order if group else process.order)
         columns = {"equilibrium": 0, "slope": 1} | {f"slope_lag{lag}": 1 + lag for lag in lags}
         for name, column in (columns | {"overcompensates": -1}).items():
-            table[f"{name}_{group}".rstrip("_")] = found[: len(values), column]
+            table[f"{name}_{group}".rstrip("_")] = found[:, column]
     return pd.DataFrame(table)
 
 
@@ -81,8 +82,11 @@ def delta_method(
     )
 
 
-def _analyse(problem: Problem, values: np.ndarray, regional: Any, logs: np.ndarray) -> np.ndarray:
-    """For each row of `values`: the equilibrium, the slopes there, and overcompensation."""
+def _analyse(
+    problem: Problem, regional: Any, logs: np.ndarray, vectors: np.ndarray, chosen: np.ndarray
+) -> np.ndarray:
+    """For the `chosen` rows of `vectors`: the equilibrium, the slopes there, overcompensation."""
+    values = vectors[chosen]
     rows, typical, process = np.arange(len(values)), np.median(logs), problem.process
     wide = np.linspace(logs.min() - _BEYOND_DATA, logs.max() + _BEYOND_DATA, _GRID)
     grid = np.tile(wide, (len(values), 1))

@@ -1,5 +1,10 @@
-"""Damped Gauss-Newton (Levenberg-Marquardt) steps, as an Optax transformation."""
+"""Damped Gauss-Newton (Levenberg-Marquardt) steps on a few parameters, in compiled code.
 
+The steps are an Optax transformation, so that a user's own optimiser can take their place in
+`minimise`.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +13,77 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcycles.engines._base import CONVERGED
+from jaxcycles.engines._one_step._objectives import (
+    Evaluation,
+)
+
 Vector = Float[Array, " parameters"]
 Matrix = Float[Array, "parameters parameters"]
+_BRAKE = 0.5
+
+
+class _Search(NamedTuple):
+    free: Array
+    state: Any
+    best_free: Array
+    best: Evaluation
+    converged: Array
+    steps_left: Array
+
+
+def minimise(
+    evaluate: Callable[[Array], Evaluation],
+    start: Array,
+    bounded: ArrayLike,
+    steps: ArrayLike,
+    tolerance: ArrayLike,
+    optimiser: optax.GradientTransformation | None = None,
+) -> tuple[Array, Evaluation, Array]:
+    """The best point in at most `steps` evaluations, the loss there, and whether it is a minimum.
+
+    It stops once a full Gauss-Newton step would gain less than `tolerance` times the loss's scale,
+    whichever optimiser takes the steps. `bounded` marks the coordinates that are logs or logits.
+    """
+    brake = _BRAKE * np.asarray(bounded)
+    method = optax.with_extra_args_support(optimiser or gauss_newton(brake))
+    enough = max(CONVERGED, 100 * float(jnp.finfo(start.dtype).eps))
+    evaluate = jax.jit(evaluate)  # traced once, though it is used for its shape too
+
+    def advance(search: _Search) -> _Search:
+        here = evaluate(search.free)
+        usable = jnp.isfinite(here.value + here.curvature.sum())
+        here = here._replace(value=jnp.where(usable, here.value, jnp.inf))
+        improved = here.value < search.best.value
+        best_free, best = jax.tree.map(
+            lambda new, old: jnp.where(improved, new, old),
+            (search.free, here),
+            (search.best_free, search.best),
+        )
+        full_step = newton_step(best.value, best.grad, best.curvature, least_damping(start), brake)
+        gain = jnp.abs((best.grad * full_step).sum()) / (2 * best.scale)
+        converged = gain <= enough
+        done = (gain <= tolerance) | (converged & ~improved) | jnp.isinf(best.value)
+        updates, state = method.update(
+            here.grad,
+            search.state,
+            search.free,
+            value=here.value,
+            grad=here.grad,
+            value_fn=lambda free: evaluate(free).value,
+            # Optax's line searches refuse an argument that they do not know.
+            **({} if optimiser else {"curvature": here.curvature}),
+        )
+        free: Any = optax.apply_updates(search.free, updates)
+        return _Search(
+            free, state, best_free, best, converged, jnp.where(done, 0, search.steps_left - 1)
+        )
+
+    nothing = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan), jax.eval_shape(evaluate, start))
+    nothing = nothing._replace(value=jnp.full((), jnp.inf))
+    search = _Search(start, method.init(start), start, nothing, jnp.array(False), jnp.array(steps))
+    search = jax.lax.while_loop(lambda search: search.steps_left > 0, advance, search)
+    return search.best_free, search.best, search.converged
 
 
 class GaussNewtonState(NamedTuple):
