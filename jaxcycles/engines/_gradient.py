@@ -11,11 +11,11 @@ from jaxtyping import Array
 from jaxcycles._errors import InputError
 from jaxcycles.engines._base import CONVERGED, EXACT, Generator, Solution
 from jaxcycles.engines._candidates import candidates
-from jaxcycles.engines._hidden import AbstractHidden, check_enough_data, each_data_set
+from jaxcycles.engines._hidden import IMPLAUSIBLE, AbstractHidden, check_enough_data, each_data_set
 from jaxcycles.engines._problem._censuses import Censuses
-from jaxcycles.engines._problem._gradients import value_and_grad
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._running import State
+from jaxcycles.engines._problem._slopes import value_and_grad
 from jaxcycles.runtime._compiled import bound
 
 _SCREENED_PER_START, _SCREENING_STEPS, _FINALISTS = 6, 12, 3
@@ -23,8 +23,6 @@ _WALL = 1e10
 _NUDGE = 1e-4
 # A noise level so low has too little slope, on its log scale, to come back by itself.
 _STRANDED = 0.02
-# Parameters whose likelihood is this far below the maximum, for each one estimated, are no draw.
-_IMPLAUSIBLE = 4.0
 
 Cost = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -71,7 +69,7 @@ class AbstractGradient(AbstractHidden):
         evaluate = self.evaluator(problem)
 
         def ends(vectors: Iterable[np.ndarray], steps: int) -> list[tuple]:
-            found = ((*descend(problem, evaluate, x, problem.smooth, steps), x) for x in vectors)
+            found = ((*bfgs(problem, evaluate, x, problem.smooth, steps), x) for x in vectors)
             return sorted(found, key=lambda end: end[0])
 
         guesses = self.guesses(problem, starts) if problem.smooth.any() else [problem.given]
@@ -108,7 +106,7 @@ class AbstractGradient(AbstractHidden):
             )
             best: tuple = (np.inf, starts[row, 0], False)
             for start in starts[row] if own.weight.any() else ():
-                end = descend(problem, evaluate, start, moving, search.steps, search.own)
+                end = bfgs(problem, evaluate, start, moving, search.steps, search.own)
                 best = min(best, end, key=lambda each: each[0])
                 stranded = (best[1][moving & problem.is_noise] < _STRANDED).any()
                 if best[2] and not stranded and len(search.spare_starts) < 2:
@@ -125,7 +123,7 @@ class AbstractGradient(AbstractHidden):
     ) -> tuple[np.ndarray, State, list[str]]:
         vectors = np.unique(values[: self.forecast_draws], axis=0)
         best, *moments = (self.moments_at(problem, x, at) for x in [found.values, *vectors])
-        floor = best[0] - _IMPLAUSIBLE - problem.smooth.sum()
+        floor = best[0] - IMPLAUSIBLE - problem.smooth.sum()
         kept = [(x, *each[1:]) for x, each in zip(vectors, moments, strict=True) if each[0] > floor]
         vectors, means, covs = map(np.array, zip(*kept or [(found.values, *best[1:])], strict=True))
         variances, axes = np.linalg.eigh(covs)
@@ -176,7 +174,7 @@ def _cost(problem: Problem, evaluate: Callable, values: np.ndarray, moving: np.n
     return cost
 
 
-def descend(
+def bfgs(
     problem: Problem,
     evaluate: Callable,
     start: np.ndarray,

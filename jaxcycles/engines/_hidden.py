@@ -17,6 +17,10 @@ from jaxcycles.engines._problem._running import key_of, over_runs, seeds, simula
 
 NORMAL_REACH = 1.959964
 
+IMPLAUSIBLE = 4.0
+"""Values whose log-likelihood is below the best by this, plus one for each parameter that is
+estimated, are no draw for a forecast."""
+
 
 class AbstractHidden(AbstractLikelihood):
     """An engine that is fitted to the observations themselves."""
@@ -39,7 +43,7 @@ class AbstractHidden(AbstractLikelihood):
         data: Censuses = problem.censuses
         shared = (found.values, self.burn_in)
         drawn = over_runs(
-            new_records, problem, (seeds(rng, count),), *shared, cells=data.value.size
+            _one_data_set, problem, (seeds(rng, count),), *shared, cells=data.value.size
         )
         failed = (np.isnan(drawn) & (data.weight > 0)).any(axis=(1, 2, 3), keepdims=True)
         zeros = np.array([problem.keeps_zeros(column) for column in range(drawn.shape[-1])])
@@ -153,7 +157,7 @@ def band_table(
     return table.drop(columns="variable" if process.order else ["site"] * (problem.places == 1))
 
 
-def new_records(problem: Problem, seed: Array, vector: Array, burn_in: int) -> Array:
+def _one_data_set(problem: Problem, seed: Array, vector: Array, burn_in: int) -> Array:
     """One data set simulated from the model, by (census, site, quantity)."""
     values, (run_key, key) = problem.parameters.named(vector), jax.random.split(key_of(seed))
     logs = simulate_logs(problem, values, run_key, burn_in)

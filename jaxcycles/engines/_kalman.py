@@ -13,11 +13,11 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcycles._errors import InputError
 from jaxcycles.engines._base import Account, Generator, Solution
 from jaxcycles.engines._filter import AbstractFilter, Filtered
-from jaxcycles.engines._gradient import descend
+from jaxcycles.engines._gradient import bfgs
 from jaxcycles.engines._problem._censuses import Censuses
-from jaxcycles.engines._problem._gradients import value_and_grad
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
 from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.engines._problem._slopes import value_and_grad
 from jaxcycles.observations import Lognormal
 from jaxcycles.runtime._compiled import bound
 
@@ -176,7 +176,7 @@ class Kalman(AbstractFilter):
         weight = np.array(data.weight)
         weight[:early] = 0
         evaluate = self.evaluator(problem, data._replace(weight=weight))
-        least = descend(problem, evaluate, found.values, problem.smooth, problem.search.steps)[0]
+        least = bfgs(problem, evaluate, found.values, problem.smooth, problem.search.steps)[0]
         return -2 * evaluate(found.values)[0] - least
 
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.inference._fitting import Bootstrap, CrossValidation, Fit, Profile
-from jaxcycles.inference._fitting._curves import growth_curves
+from jaxcycles.inference._fitting._derived import growth_curves
 from jaxcycles.inference._futures import Forecast
 from jaxcycles.plot._style import (
     BLUE,

@@ -1,4 +1,4 @@
-"""A function of a large pytree, called many times from the host at little cost a call."""
+"""Compiled functions that the host calls many times: their cache, and blocks of one size."""
 
 import functools
 from collections.abc import Callable

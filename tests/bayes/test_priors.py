@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxcycles as jc
-from jaxcycles.inference._bayes._prior_text import describe_prior, parse_prior
-from jaxcycles.inference._bayes._priors import default_prior
+from jaxcycles.inference._bayes._defaults import default_prior
+from jaxcycles.inference._bayes._priors import describe_prior, parse_prior
 from jaxcycles.inference._bayes._setup import form_of
 from jaxcycles.models import Hassell, PhaseDependent, Range, Ricker
 from jaxcycles.models._parameters import Declaration

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jaxcycles as jc
-from jaxcycles.engines._particles._resampling import resample
+from jaxcycles.engines._particles._filter import resample
 from jaxcycles.engines._simulated._surface import climb
 from jaxcycles.models import AbstractMap, Gompertz, MultiSite, Ricker, Scalar, parameter
 from jaxcycles.observations import Lognormal

@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 
-class Chain(NamedTuple):
+class BandedNormal(NamedTuple):
     """Each block given the later ones: offset - gain @ those + root @ standard normals.
 
     All is NaN if the precision is not positive definite.
@@ -51,7 +51,7 @@ class Chain(NamedTuple):
         return jax.lax.scan(back, jnp.zeros((size, size)), (self.gain, self.root), reverse=True)[1]
 
 
-def eliminate(local: Array, pull: Array, block: int) -> Chain:
+def eliminate(local: Array, pull: Array, block: int) -> BandedNormal:
     """The distribution whose log density is the sum over windows w of pull @ w - w @ local @ w / 2.
 
     The first windows reach back before the chain, and must be zero there.
@@ -59,7 +59,7 @@ def eliminate(local: Array, pull: Array, block: int) -> Chain:
     kept = local.shape[-1] - block
     lags = kept // block
 
-    def forward(carry: Array, own: Array) -> tuple[Array, Chain]:
+    def forward(carry: Array, own: Array) -> tuple[Array, BandedNormal]:
         # The pull rides along as a last column.
         rows = own + _widened(carry, block)
         if block == 1:
@@ -69,7 +69,7 @@ def eliminate(local: Array, pull: Array, block: int) -> Chain:
             root = solve_triangular(lower, jnp.eye(block), lower=True).T
         solved = _times(_times(root, root.T), rows[:block, block:])
         rest = rows[block:, block:] - _times(rows[block:, :block], solved)
-        return rest, Chain(solved[:, -1], solved[:, :-1], root)
+        return rest, BandedNormal(solved[:, -1], solved[:, :-1], root)
 
     rows = jnp.pad(jnp.concatenate([local, pull[..., None]], axis=-1), [(0, lags), (0, 0), (0, 0)])
     chain = jax.lax.scan(forward, jnp.eye(kept, kept + 1), rows)[1]

@@ -12,14 +12,14 @@ from scipy.special import logsumexp
 from jaxcycles.engines._base import Account, Solution
 from jaxcycles.engines._gradient import AbstractGradient
 from jaxcycles.engines._hidden import NORMAL_REACH, expected_from, state_table
-from jaxcycles.engines._laplace._banded import Chain
+from jaxcycles.engines._laplace._banded import BandedNormal
 from jaxcycles.engines._laplace._joint import Joint
 from jaxcycles.engines._laplace._mode import Approximation, approximate
 from jaxcycles.engines._laplace._quadrature import GRIDS, refine
 from jaxcycles.engines._problem._censuses import Censuses
-from jaxcycles.engines._problem._gradients import value_and_grad
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
 from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.engines._problem._slopes import value_and_grad
 from jaxcycles.runtime._compiled import bound
 
 # A weight that scores nothing, but keeps a year tied to those before it.
@@ -174,7 +174,7 @@ def _log_ratios(problem: Problem, vector: Any, laplace: Approximation, normals: 
     joint = Joint(problem, problem.parameters.named(vector), problem.censuses)
 
     def ratio(normals: Array) -> Array:
-        move = jax.vmap(Chain.solve, (0, 1), 1)(laplace.chain, normals)
+        move = jax.vmap(BandedNormal.solve, (0, 1), 1)(laplace.chain, normals)
         logs = jnp.stack([laplace.mode + move, joint.along_the_model(laplace.mode, move)])
         return (normals**2).sum(axis=(0, 2)) / 2 - jax.vmap(joint.cost)(logs)
 

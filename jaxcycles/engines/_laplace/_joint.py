@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcycles.engines._problem._censuses import Censuses
-from jaxcycles.engines._problem._gradients import value_and_grad
 from jaxcycles.engines._problem._parameters import SIGMA_YEAR, Values
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._process import cholesky
+from jaxcycles.engines._problem._slopes import value_and_grad
 
 LEAST_SD = 1e-4
 """Added to all noise, so that the likelihood has a limit as a noise level goes to zero."""

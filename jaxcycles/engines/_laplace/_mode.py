@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcycles.engines._laplace._banded import Chain, eliminate
+from jaxcycles.engines._laplace._banded import BandedNormal, eliminate
 from jaxcycles.engines._laplace._joint import Joint
 
 _MOST_STEPS = 200
@@ -20,12 +20,12 @@ _FIRST_SLACK, _LEAST_SLACK = 0.2, 1e-4
 class Approximation(NamedTuple):
     """By group: the log-likelihood, NaN where the search failed, and the normal that gives it.
 
-    `covariances` are those of `Chain`, and `precision` is of each log density given all others.
+    `covariances` are those of `chain`, and `precision` is of each log density given all others.
     """
 
     log_likelihood: Array
     mode: Array
-    chain: Chain
+    chain: BandedNormal
     covariances: Array
     precision: Array
 
@@ -49,7 +49,7 @@ def approximate(joint: Joint) -> Approximation:
     precision: Any = sum(
         padded[lag : lag + len(mode), :, -1 - lag] for lag in range(joint.lags + 1)
     )
-    covariances = jax.vmap(Chain.covariances, out_axes=1)(chain)
+    covariances = jax.vmap(BandedNormal.covariances, out_axes=1)(chain)
     return Approximation(jnp.where(found, total, jnp.nan), mode, chain, covariances, precision)
 
 
@@ -80,12 +80,12 @@ def _search(joint: Joint) -> Array:
     return jax.lax.while_loop(lambda carry: carry[2] > 0, advance, (logs, slack, _MOST_STEPS))[0]
 
 
-def _eliminated(joint: Joint, curvature: Array, slope: Array) -> Chain:
+def _eliminated(joint: Joint, curvature: Array, slope: Array) -> BandedNormal:
     return jax.vmap(lambda local, pull: eliminate(local, pull, joint.block), 1)(curvature, -slope)
 
 
-def _solved(chain: Chain) -> Array:
-    return jax.vmap(Chain.solve, out_axes=1)(chain)
+def _solved(chain: BandedNormal) -> Array:
+    return jax.vmap(BandedNormal.solve, out_axes=1)(chain)
 
 
 def _gain(joint: Joint, slope: Array, step: Array) -> Array:

@@ -21,10 +21,16 @@ from jaxcycles.engines._base import (
 )
 from jaxcycles.engines._candidates import candidates
 from jaxcycles.engines._one_step import _resampling
-from jaxcycles.engines._one_step._checks import check_enough_pairs, shared_variance
 from jaxcycles.engines._one_step._last_densities import last_state
 from jaxcycles.engines._one_step._objectives import marginal_deviance, moments, residuals
-from jaxcycles.engines._one_step._rates import Rates, Sample, collect_rates, phase_of
+from jaxcycles.engines._one_step._rates import (
+    Rates,
+    Sample,
+    check_enough_pairs,
+    collect_rates,
+    phase_of,
+    shared_variance,
+)
 from jaxcycles.engines._one_step._solver import descend
 from jaxcycles.engines._one_step._thresholds import thresholds
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Values

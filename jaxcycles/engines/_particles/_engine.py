@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 from jaxcycles._errors import check_count
 from jaxcycles.checks._trial import threads_for
 from jaxcycles.engines._base import Account, Generator, Solution
-from jaxcycles.engines._hidden import band_table
+from jaxcycles.engines._hidden import IMPLAUSIBLE, band_table
 from jaxcycles.engines._particles import _health
 from jaxcycles.engines._particles._filter import Pass, run_filter, tracked
 from jaxcycles.engines._particles._iterated import PASSES, iterated_filter
@@ -27,17 +27,15 @@ from jaxcycles.engines._simulated._base import (
     REPLICATES,
     AbstractSimulated,
     average,
-    seeds,
     spread_of,
     stream,
+    wide_seeds,
 )
 from jaxcycles.runtime._memory import check_memory
 from jaxcycles.runtime._threads import side_by_side
 
 _SCREENED_PER_START, _RANKING_RUNS = 6, 4
 _FORECAST_DRAWS = 100
-# Parameters whose likelihood is this far below the best, for each one estimated, are no draw.
-_IMPLAUSIBLE = 4.0
 
 
 class ParticleFilter(AbstractSimulated):
@@ -194,7 +192,7 @@ class ParticleFilter(AbstractSimulated):
         estimate, count = self.estimator(problem), 4 * -(-runs // len(values))
 
         def one(values: Values, rng: Generator) -> tuple[float, np.ndarray, State]:
-            total, found = estimate(values, seeds(rng, 1)[0])
+            total, found = estimate(values, wide_seeds(rng, 1)[0])
             local, regional = jax.device_get(found.last)
             units = np.arange(len(found.terms))
             rows = rng.integers(self.runs, size=(count, len(units)))
@@ -209,7 +207,7 @@ class ParticleFilter(AbstractSimulated):
         totals, ess, states = jax.tree.map(lambda *rows: np.array(rows), *each)
         if not np.isfinite(totals.max()):
             raise self.refusal(problem, values[0], rng)
-        floor = totals.max() - _IMPLAUSIBLE - problem.smooth.sum() if screen else -np.inf
+        floor = totals.max() - IMPLAUSIBLE - problem.smooth.sum() if screen else -np.inf
         kept = np.flatnonzero(totals > floor)
         turn, rows = np.divmod(np.arange(runs), len(kept))
         notes = []

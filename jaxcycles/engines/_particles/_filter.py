@@ -10,13 +10,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxcycles.engines._particles._resampling import resample
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._running import State, observe
 from jaxcycles.engines._simulated._runs import Stage, ValuesOf, moved, normals, stages, started
+from jaxcycles.runtime._one_kernel import in_one_kernel, kernel_options
+
+# The most that one kernel takes, with room for its own mark.
+_BLOCK = 2**15 - 8
 
 
 class Pass(NamedTuple):
@@ -121,6 +124,36 @@ def _one_unit(
     (own, last), kept = jax.lax.scan(one_stage, first, stages(problem, key, burn_in))
     terms, ess, logs, parents = (x[-len(data.value) :] for x in kept)
     return own, Pass(terms, ess, logs, parents, last)
+
+
+def resample(weights: Float[Array, " n"], shift: Float[Array, ""]) -> Int[Array, " n"]:
+    """Each new particle's parent, by systematic resampling with a `shift` between 0 and 1.
+
+    Counting each parent's children takes linear time, where a search for each child does not.
+    """
+    count, totals = len(weights), _running_sum(weights)
+    # Rounding must not leave the last child to a parent with no weight.
+    born = jnp.where(totals < totals[-1], totals * (count / totals[-1]) + shift, count)
+    # A child's parent is the number of parents whose children all come before it.
+    ends = jnp.zeros(count, jnp.int32).at[born.astype(jnp.int32)].add(1, mode="drop")
+    return _running_sum(ends)
+
+
+def _running_sum(x: Array) -> Array:
+    """On a CPU, one number at a time is several times quicker than `cumsum`."""
+    if not kernel_options():
+        return jnp.cumsum(x, dtype=x.dtype)
+
+    def in_turn(total: Array, block: Array) -> tuple[Array, Array]:
+        return jax.lax.scan(lambda total, each: (total + each,) * 2, total, block)
+
+    blocks, zero = -(-len(x) // _BLOCK), jnp.zeros((), x.dtype)
+    if blocks == 1:
+        return in_one_kernel(lambda x: in_turn(zero, x)[1], x)
+    padded = jnp.pad(x, (0, -len(x) % blocks)).reshape(blocks, -1)
+    return jax.lax.scan(lambda *both: in_one_kernel(in_turn, *both), zero, padded)[1].ravel()[
+        : len(x)
+    ]
 
 
 def _at_place(problem: Problem, place: Array) -> Problem:

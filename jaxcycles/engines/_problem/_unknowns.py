@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,85 @@ from jaxcycles.engines._problem._parameters import (
     PEAK_ABOVE,
     SIGMA_PROCESS,
     SIGMA_YEAR,
-    Listing,
+    Fixed,
+    Parameters,
+    Role,
     Values,
     listed,
-    site_names,
 )
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.models._advance import noise_levels
 from jaxcycles.models._base import AbstractModel, declarations
-from jaxcycles.models._parameters import Declaration, non_negative, positive, real
+from jaxcycles.models._parameters import (
+    Declaration,
+    Range,
+    as_parameter,
+    non_negative,
+    positive,
+    real,
+)
 from jaxcycles.models._phases import PhaseDependent
 
 _USUAL = {"effect": 0.0, "layer": 0.0, "shock": 0.4}
+
+
+class Listing:
+    """Parameters as the builder adds them, each with the value that it starts from."""
+
+    def __init__(self, owner: str) -> None:
+        self.owner = owner
+        self.rows: dict[str, tuple[Declaration, Role]] = {}
+        self.values: Values = {}
+
+    def add(self, name: str, declared: Declaration | Range, role: Role, value: Any = None) -> None:
+        """Add one. It has a `value` only if the user gave that, in a model or an observation."""
+        if name in self.rows:
+            raise InputError(f"Rename the parameter {name} of {self.owner}: a fit uses that name.")
+        if isinstance(declared, Range):
+            declared = Declaration(declared, None, None)
+        self.rows[name] = declared, role
+        if value is not None:
+            self.values[name] = value
+
+    def held(self, fixed: Fixed, known: Iterable[str] = ()) -> Values:
+        """The values that `fixed` holds, checked. `known` are more names that it may use."""
+        held = {}
+        for name in listed(fixed):
+            base = name.partition("[")[0] if name in known else name
+            if base not in self.rows:
+                raise unknown_name("parameter", name, self.rows, f"of {self.owner}")
+            if isinstance(fixed, Mapping):
+                held[name] = as_parameter(fixed[name])
+                self.rows[base][0].range.check(held[name], name, "fixed")
+                if held[name].ndim:
+                    raise InputError(f"fixed: {name} must be one number, not an array.")
+            elif base in self.values:
+                held[name] = self.values[base]
+            elif self.rows[base][1] == "effect":
+                held[name] = 0.0
+            elif name != PEAK_ABOVE:
+                raise InputError(
+                    f'{self.owner} has no value of {name}, so give one: fixed={{"{name}": 1}}.'
+                )
+        return held
+
+    def parameters(self, by_site: Mapping[str, Sequence[str]]) -> Parameters:
+        """The whole list, with an entry for each of the sites that `by_site` gives a name."""
+        names: list[str] = []
+        rows, groups = [], []
+        for name, row in self.rows.items():
+            entries = site_names(name, by_site[name]) if name in by_site else [name]
+            if name in by_site:
+                groups.append((name, tuple(range(len(names), len(names) + len(entries)))))
+            names += entries
+            rows += [row] * len(entries)
+        declared, roles = tuple(row[0] for row in rows), tuple(row[1] for row in rows)
+        return Parameters(tuple(names), declared, roles, tuple(groups))
+
+
+def site_names(name: str, sites: Iterable[str]) -> list[str]:
+    """As in "K[north]"."""
+    return [f"{name}[{site}]" for site in sites]
 
 
 def with_parameters(

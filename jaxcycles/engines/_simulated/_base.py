@@ -139,7 +139,7 @@ class AbstractSimulated(AbstractHidden):
         estimate = self.estimator(problem)
         return side_by_side(
             lambda seed: jax.device_get(estimate(values, seed)),
-            seeds(rng, count),
+            wide_seeds(rng, count),
             threads=threads_for(problem.process.template),
         )
 
@@ -149,7 +149,7 @@ class AbstractSimulated(AbstractHidden):
         each = side_by_side(
             lambda vector, seed: float(estimate(named(vector), seed)[0]),
             vectors,
-            seeds(rng, len(vectors)),
+            wide_seeds(rng, len(vectors)),
             threads=threads_for(problem.process.template),
         )
         return np.array(each)
@@ -190,7 +190,7 @@ class AbstractSimulated(AbstractHidden):
                 "The estimates trade off along a curved ridge, so standard errors and a bootstrap "
                 "may be too narrow. Use profile or infer."
             )
-        learnt = Learnt(engine, end[4].root, seeds(rng, 1)[0], tuple(notes))
+        learnt = Learnt(engine, end[4].root, wide_seeds(rng, 1)[0], tuple(notes))
         return problem.searching(own=learnt), Solution.stack([end[:4]])
 
     def maximise(
@@ -296,7 +296,8 @@ def spread_of(totals: Any) -> float:
     return float(np.std(totals, ddof=1)) if np.isfinite(totals).all() else np.inf
 
 
-def seeds(rng: Generator, count: int) -> list[int]:
+def wide_seeds(rng: Generator, count: int) -> list[int]:
+    """Seeds of 63 bits at any precision, since an `estimator` passes them on as two words."""
     return rng.integers(2**63, size=count).tolist()
 
 

@@ -24,7 +24,7 @@ from jaxcycles.engines._problem._process import Leg
 from jaxcycles.engines._problem._running import State
 from jaxcycles.engines._problem._slopes import carry
 from jaxcycles.engines._trajectory._search import ASSUMED_SD, JOINED, best_trajectories, tighten
-from jaxcycles.engines._trajectory._shooting import Shooting, Shot, Stage
+from jaxcycles.engines._trajectory._shooting import Penalty, Shooting, Shot
 from jaxcycles.observations import Lognormal
 
 _STATES_PER_YEAR = 24
@@ -181,8 +181,11 @@ def _is_one_run(problem: Problem, found: Solution) -> bool:
 
 
 def _slopes(shooting: Shooting, found: Solution) -> np.ndarray:
-    values, stage = _searchable(shooting.problem, found.values), Stage(JOINED, shooting.data.weight)
-    return shooting.information(shooting.evaluate(values, found.fitted, stage))[1]
+    values, penalty = (
+        _searchable(shooting.problem, found.values),
+        Penalty(JOINED, shooting.data.weight),
+    )
+    return shooting.information(shooting.evaluate(values, found.fitted, penalty))[1]
 
 
 def _doubts(shooting: Shooting, found: Solution, covariance: np.ndarray) -> list[str]:

@@ -9,7 +9,7 @@ from scipy.stats import qmc
 from jaxcycles._errors import InputError
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._slopes import carry, rescaled
-from jaxcycles.engines._trajectory._shooting import Shooting, Shot, Stage
+from jaxcycles.engines._trajectory._shooting import Penalty, Shooting, Shot
 
 JOINED = 1e-4
 """The slack at which the pieces are one trajectory."""
@@ -38,8 +38,8 @@ def loose_fits(problem: Problem, starts: int, prior: Prior = None) -> list[Shot]
     # loose parameters from running off before the data have a grip on them.
     anchor = shooting.free(points[0][0])
     for slack in _LOOSE:
-        stage = Stage(slack, weight, *(prior or (anchor, slack**2 / 2)))
-        points = _distinct(shooting, [shooting.descend(x, stage, 30, 3e-3) for x in points])
+        penalty = Penalty(slack, weight, *(prior or (anchor, slack**2 / 2)))
+        points = _distinct(shooting, [shooting.descend(x, penalty, 30, 3e-3) for x in points])
         points = points[: _FINALISTS + 1]
     if not points:
         raise InputError(
@@ -65,15 +65,15 @@ def best_trajectories(problem: Problem, starts: int, prior: Prior = None) -> lis
 
 def tighten(shooting: Shooting, start: tuple, slack: float, pull: tuple = ()) -> Shot:
     """The optimum with this slack. At the end, it alternates with the observations' parameters."""
-    stage, last = Stage(slack, shooting.data.weight, *pull), slack == JOINED
+    penalty, last = Penalty(slack, shooting.data.weight, *pull), slack == JOINED
     errors = shooting.moving & shooting.problem.parameters.having("error")
-    shot = shooting.descend(start, stage, *((200, 1e-7) if last else (80, 1e-3)))
+    shot = shooting.descend(start, penalty, *((200, 1e-7) if last else (80, 1e-3)))
     # An estimate from pieces that follow the noise would be far too confident.
     for _ in range((10 if last else 1) * bool(errors.any() and slack < 0.01)):
         if not np.isfinite(before := shot.cost):
             break
         start = (_best_errors(shooting, shot, errors), shot.states)
-        shot = shooting.descend(start, stage, *((200, 1e-7) if last else (80, 1e-3)))
+        shot = shooting.descend(start, penalty, *((200, 1e-7) if last else (80, 1e-3)))
         if before - shot.cost < 1e-6:
             break
     return shot._replace(converged=bool(shot.converged and np.abs(shot.jumps).max() < 1e-3))

@@ -27,7 +27,7 @@ from jaxcycles.runtime._compiled import bound
 _REPAIRS = 4
 
 
-class Stage(NamedTuple):
+class Penalty(NamedTuple):
     """One penalised problem. The free parameters are drawn to `anchor` with precision `hold`."""
 
     slack: float
@@ -91,18 +91,18 @@ class Shooting:
         seen = self._seen(point, states, self.data.weight if weight is None else weight)
         return Seen(*(np.asarray(each, float) for each in seen))
 
-    def evaluate(self, values: np.ndarray, states: np.ndarray, stage: Stage) -> Shot:
+    def evaluate(self, values: np.ndarray, states: np.ndarray, penalty: Penalty) -> Shot:
         """The cost, which is infinite where the solver fails."""
         states = np.vstack([np.log(values[self.starts]) @ self.shifts, states[1:]])
         pieces = carry(self.problem, values, states[:-1], self.problem.legs)
         jumps, width = (states[1:] - pieces.ends).ravel(), states.shape[1]
         own = np.broadcast_to(np.eye(width), pieces.by_state.shape)
         slopes = self._sparse(-pieces.by_parameter, np.concatenate([-pieces.by_state, own], -1))
-        seen = self.seen(values, states, stage.weight)
-        observe, weight = self._sparse(seen.by_parameter, seen.by_state), self._weights(stage)
+        seen = self.seen(values, states, penalty.weight)
+        observe, weight = self._sparse(seen.by_parameter, seen.by_state), self._weights(penalty)
         padding = (0, len(self._intervals))
-        hold = np.pad((stage.hold * self.head)[self.head], padding)
-        drift = np.pad((self.free(values) - stage.anchor)[self.head], padding)
+        hold = np.pad((penalty.hold * self.head)[self.head], padding)
+        drift = np.pad((self.free(values) - penalty.anchor)[self.head], padding)
         cost = (weight @ jumps**2 + hold @ drift**2) / 2 - seen.log_probs.sum()
         grad = slopes.T @ (weight * jumps) - observe.T @ seen.score.ravel() + hold * drift
         curvature = (
@@ -113,10 +113,10 @@ class Shooting:
         cost = cost if np.isfinite(cost + curvature.sum()) else np.inf
         return Shot(values, states, cost, grad, curvature.tocsc(), jumps, slopes)
 
-    def descend(self, start: Any, stage: Stage, steps: int, enough: float) -> Shot:
+    def descend(self, start: Any, penalty: Penalty, steps: int, enough: float) -> Shot:
         """Levenberg-Marquardt steps from values and states, until one gains less than `enough`."""
         with np.errstate(invalid="ignore", over="ignore"):
-            return self._descend(self.evaluate(start[0], start[1], stage), stage, steps, enough)
+            return self._descend(self.evaluate(start[0], start[1], penalty), penalty, steps, enough)
 
     def information(self, shot: Shot) -> tuple[np.ndarray, np.ndarray]:
         """The information on the parameters, and the slopes of all the states in them."""
@@ -129,7 +129,7 @@ class Shooting:
         slopes[:, self.head] = (self.spread @ np.vstack([np.eye(count), follow]))[size:]
         return information, slopes.reshape(*shot.states.shape, size)
 
-    def _descend(self, best: Shot, stage: Stage, steps: int, enough: float) -> Shot:
+    def _descend(self, best: Shot, penalty: Penalty, steps: int, enough: float) -> Shot:
         damping, identity = 0.1, sparse.eye_array(len(best.grad), format="csc")
         for _ in range(steps if np.isfinite(best.cost) else 0):
             solve = splu(best.curvature + damping * identity).solve
@@ -144,16 +144,16 @@ class Shooting:
             if np.any(np.abs(step) > 1.5 + np.abs(point) / 4):
                 damping *= 4
                 continue
-            trial = self._moved(best, step, stage)
+            trial = self._moved(best, step, penalty)
             for _ in range(_REPAIRS):
                 if not best.cost - 0.6 * promised < trial.cost < np.inf:
                     break
                 # A step along a curved valley opens jumps of second order. Close them again.
                 opened = trial.jumps - best.jumps - best.jump_slopes @ step
-                repair = -solve(best.jump_slopes.T @ (self._weights(stage) * opened))
+                repair = -solve(best.jump_slopes.T @ (self._weights(penalty) * opened))
                 if np.abs(repair).max() > np.abs(step).max():
                     break
-                repaired = self._moved(trial, repair, stage)
+                repaired = self._moved(trial, repair, penalty)
                 if repaired.cost >= trial.cost:
                     break
                 trial = repaired
@@ -162,14 +162,14 @@ class Shooting:
             best = trial if kept > 0 else best
         return best
 
-    def _weights(self, stage: Stage) -> np.ndarray:
-        return 1 / (stage.slack**2 * self._intervals)
+    def _weights(self, penalty: Penalty) -> np.ndarray:
+        return 1 / (penalty.slack**2 * self._intervals)
 
-    def _moved(self, shot: Shot, step: np.ndarray, stage: Stage) -> Shot:
+    def _moved(self, shot: Shot, step: np.ndarray, penalty: Penalty) -> Shot:
         move, states = np.split(self.spread @ step, [len(self.head)])
         values = self.problem.parameters.from_free(self.free(shot.values) + move)
         states = shot.states + states.reshape(shot.states.shape)
-        return self.evaluate(np.where(self.head, values, shot.values), states, stage)
+        return self.evaluate(np.where(self.head, values, shot.values), states, penalty)
 
     def _sparse(self, by_parameter: np.ndarray, by_state: np.ndarray) -> Any:
         """Slopes in a step, from those in the parameters and in the states from each census on."""

@@ -12,8 +12,8 @@ from jaxcycles._errors import InputError
 from jaxcycles.engines._candidates import in_units_of_the_data
 from jaxcycles.engines._problem._parameters import SIGMA_PROCESS
 from jaxcycles.engines._problem._problem import Problem
-from jaxcycles.inference._bayes._priors import Priors, default_prior, rounded, settle
-from jaxcycles.models._parameters import real
+from jaxcycles.inference._bayes._priors import Priors, settle, shifted
+from jaxcycles.models._parameters import Declaration, real
 
 _RESERVED = {"year_effect", "plot_effect", "log_density", "density", "growth", "abundance"}
 _RESERVED |= {"chain", "draw", "year", "site", "region", "season", "observation"}
@@ -71,6 +71,37 @@ def common_fields(problem: Problem, priors: Priors | None, scale: Scale) -> dict
         "log_scale": np.asarray(scale.log_density),
         "pooled": tuple(zip(pooled, sizes, strict=True)),
     }
+
+
+def default_prior(
+    declaration: Declaration, value: float, log_scale: float, width: float = 5.0
+) -> Distribution:
+    """A weak prior for one of a model's parameters.
+
+    Args:
+        declaration: the parameter's range and units.
+        value: its value in the model, of which only the order of magnitude is used.
+        log_scale: the mean log density of the data, which a parameter with units follows.
+        width: the SD for a parameter with no bound and no units.
+    """
+    low, high = declaration.range.low, declaration.range.high
+    if math.isfinite(low) and math.isfinite(high):
+        return dist.Uniform(low, high)
+    log_size = {"density": log_scale, "1/density": -log_scale, None: 0.0}[declaration.units]
+    if not (math.isfinite(low) or math.isfinite(high)):
+        if declaration.units:
+            return dist.Normal(0.0, rounded(10 * math.exp(log_size)))
+        return dist.Normal(0.0, rounded(max(width, 2 * abs(value))))
+    bound, sign = (low, 1.0) if math.isfinite(low) else (high, -1.0)
+    if not declaration.units and value != bound:
+        log_size = math.log(10) * round(math.log10(abs(value - bound)))
+    prior = dist.LogNormal(round(log_size, 2) + 0.0, 2.0 if declaration.units else 1.0)
+    return prior if (bound, sign) == (0, 1) else shifted(prior, bound, sign)
+
+
+def rounded(value: float) -> float:
+    """Three significant digits, so that a default prior is exactly what is printed."""
+    return float(f"{value:.3g}")
 
 
 def _added(problem: Problem, at: int, scale: Scale, known: dict[str, Distribution]) -> Distribution:

@@ -99,7 +99,7 @@ def coordinates(name: str, shape: tuple[int, ...]) -> Array:
     return numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))  # type: ignore[return-value]
 
 
-def normals(key: PRNGKeyArray) -> Coordinates:
+def prior_coordinates(key: PRNGKeyArray) -> Coordinates:
     """Coordinates that give a draw from the prior, if no data guide them."""
     keys = iter(jax.random.split(key, 4))
     return lambda _, shape: jax.random.normal(next(keys), shape)

@@ -15,8 +15,7 @@ from jaxcycles.engines._problem._options import Observation
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Fixed, Names
 from jaxcycles.inference._bayes._groups import to_groups
 from jaxcycles.inference._bayes._posterior import Posterior
-from jaxcycles.inference._bayes._prior_text import describe_prior
-from jaxcycles.inference._bayes._priors import Priors
+from jaxcycles.inference._bayes._priors import Priors, describe_prior
 from jaxcycles.inference._bayes._sampler import sample
 from jaxcycles.inference._bayes._setup import form_of, options_to_save
 from jaxcycles.models._base import AbstractModel

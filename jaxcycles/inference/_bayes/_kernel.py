@@ -13,7 +13,7 @@ from numpyro.distributions import biject_to
 from numpyro.infer import hmc_util
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from jaxcycles.engines._problem._gradients import value_and_grad
+from jaxcycles.engines._problem._slopes import value_and_grad
 from jaxcycles.inference._bayes._form import AbstractForm, Draw
 from jaxcycles.inference._bayes._metric import Metric, diagonal_metric
 from jaxcycles.runtime._compiled import Shape, compiled, take_apart

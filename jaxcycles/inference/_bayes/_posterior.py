@@ -7,24 +7,27 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles._plottable import Plottable
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE
 from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.engines._problem._process import REGIONAL_IN_PHASE
 from jaxcycles.engines._problem._running import State, generator, key_of, over_runs, seeds
+from jaxcycles.engines._problem._slopes import value_and_grad
 from jaxcycles.inference._bayes._diagnostics import convergence, reasons_for_doubt, varies
 from jaxcycles.inference._bayes._form import AbstractForm, Draw, Layout
 from jaxcycles.inference._bayes._groups import as_columns, by_observation, labelled
-from jaxcycles.inference._bayes._overcompensation import lowest_slope
 from jaxcycles.inference._bayes._setup import saved_form
 from jaxcycles.inference._futures import Basis, Forecast, run_ahead
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.models._parameters import as_parameter, positive
+from jaxcycles.models._phases import PHASES
 from jaxcycles.runtime import small_work
 from jaxcycles.runtime._keys import check_key
 from jaxcycles.runtime._memory import check_memory
@@ -178,7 +181,7 @@ class Posterior(Plottable):
             density = as_parameter(density)
             positive.check(density, "density", "probability_of_overcompensation")
             density = np.ravel(density)
-        slopes = self._over_draws(lowest_slope, phase, density)
+        slopes = self._over_draws(_lowest_slope, phase, density)
         # A map that levels off, as Beverton and Holt's does, must not count through rounding.
         return float(np.mean(slopes < -1e-9))
 
@@ -304,3 +307,32 @@ def _prior_predictive(form: AbstractForm, seed: Any) -> Any:
     key, data_key = jax.random.split(key_of(seed))
     draw = form.prior_draw(key)
     return draw, form.replicate(draw, data_key)
+
+
+def _lowest_slope(
+    form: AbstractForm, draw: Draw, phase: str | None, densities: Array | None
+) -> Array:
+    """The lowest slope of next year's log density on this year's. None stands for all."""
+    process, values = form.problem.process, form.fixed | draw
+    if not process.order:
+        raise InputError(
+            f"Overcompensation is a property of maps of one population; {process.name} is not one."
+        )
+    if phase is not None and "" in process.maps:
+        raise InputError(f"{process.name} has no phases, so leave phase out.")
+    if phase is not None and not (phase and set(phase) <= set(PHASES)):
+        raise InputError(f'phase must be I, P, L or a group such as IP, not "{phase}".')
+    typical = jnp.full(process.order, jnp.exp(form.log_scale))
+    points = (
+        form.log_scale + jnp.linspace(-20, 20, 161) if densities is None else jnp.log(densities)
+    )
+
+    def slopes(letter: str) -> Array:
+        def following(x: Array) -> Array:
+            history, regional = typical.at[0].set(jnp.exp(x)), jnp.array(REGIONAL_IN_PHASE[letter])
+            return x + process.growth(values, history, regional, None, None)[0][0]
+
+        value, slope = jax.vmap(value_and_grad(following))(points)
+        return jnp.where(jnp.isfinite(value), slope, jnp.nan)
+
+    return jnp.nanmin(jnp.stack([*map(slopes, "I" if "" in process.maps else phase or PHASES)]))

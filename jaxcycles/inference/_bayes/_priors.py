@@ -1,49 +1,49 @@
-"""Default priors, and the checks on those that replace them."""
+"""The priors that a user gives: their checks, and their text, such as "Normal(0, 1)"."""
 
 import math
+import re
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution
+from numpyro.distributions.transforms import AffineTransform
 
 from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.inference._bayes._prior_text import TRUNCATABLE, describe_prior, parse_prior, shifted
-from jaxcycles.models._parameters import Declaration, Range, as_parameter
+from jaxcycles.models._parameters import Range, as_parameter
 
 Priors = Mapping[str, Distribution | str]
 
-
-def default_prior(
-    declaration: Declaration, value: float, log_scale: float, width: float = 5.0
-) -> Distribution:
-    """A weak prior for one of a model's parameters.
-
-    Args:
-        declaration: the parameter's range and units.
-        value: its value in the model, of which only the order of magnitude is used.
-        log_scale: the mean log density of the data, which a parameter with units follows.
-        width: the SD for a parameter with no bound and no units.
-    """
-    low, high = declaration.range.low, declaration.range.high
-    if math.isfinite(low) and math.isfinite(high):
-        return dist.Uniform(low, high)
-    log_size = {"density": log_scale, "1/density": -log_scale, None: 0.0}[declaration.units]
-    if not (math.isfinite(low) or math.isfinite(high)):
-        if declaration.units:
-            return dist.Normal(0.0, rounded(10 * math.exp(log_size)))
-        return dist.Normal(0.0, rounded(max(width, 2 * abs(value))))
-    bound, sign = (low, 1.0) if math.isfinite(low) else (high, -1.0)
-    if not declaration.units and value != bound:
-        log_size = math.log(10) * round(math.log10(abs(value - bound)))
-    prior = dist.LogNormal(round(log_size, 2) + 0.0, 2.0 if declaration.units else 1.0)
-    return prior if (bound, sign) == (0, 1) else shifted(prior, bound, sign)
-
-
-def rounded(value: float) -> float:
-    """Three significant digits, so that a default prior is exactly what is printed."""
-    return float(f"{value:.3g}")
+_ARGUMENTS = {
+    "Beta": ("concentration1", "concentration0"),
+    "Cauchy": ("loc", "scale"),
+    "Exponential": ("rate",),
+    "Gamma": ("concentration", "rate"),
+    "HalfCauchy": ("scale",),
+    "HalfNormal": ("scale",),
+    "InverseGamma": ("concentration", "rate"),
+    "Laplace": ("loc", "scale"),
+    "Logistic": ("loc", "scale"),
+    "LogNormal": ("loc", "scale"),
+    "LogUniform": ("low", "high"),
+    "Normal": ("loc", "scale"),
+    "StudentT": ("df", "loc", "scale"),
+    "Uniform": ("low", "high"),
+    "Weibull": ("scale", "concentration"),
+}
+_CALL = re.compile(
+    r"(?:(?P<origin>[-+\d.eE]+)\s*(?P<sign>[-+])\s*)?"
+    r"(?P<family>[A-Za-z_]+)\s*\((?P<arguments>[^()]*)\)"
+    r"(?:\s*T\[(?P<low>[^,\]]*),(?P<high>[^,\]]*)\])?"
+)
+_TRUNCATED = (
+    dist.LeftTruncatedDistribution,
+    dist.RightTruncatedDistribution,
+    dist.TwoSidedTruncatedDistribution,
+)
+TRUNCATABLE = (dist.Normal, dist.Cauchy, dist.Laplace, dist.Logistic)
 
 
 def settle(
@@ -112,3 +112,90 @@ def _within(allowed: Range, prior: Distribution, name: str) -> Distribution:
         f"{name} must be {allowed}, but its prior {describe_prior(prior)} reaches beyond that. "
         "Choose one that does not, or a Normal, which is truncated for you."
     )
+
+
+def parse_prior(text: str) -> Distribution:
+    """The distribution that `text` names. It is matched against a pattern, never evaluated.
+
+    As in Stan, "Normal(2, 1) T[0, 5]" truncates, and either end may be left empty. A prior may be
+    moved to a bound, as in "1 + LogNormal(0, 1)" or "1 - Exponential(2)".
+    """
+    call = _CALL.fullmatch(text.strip())
+    if not call:
+        raise InputError(f'Cannot read the prior "{text}". Write it like "Normal(0, 1)".')
+    families = {name.casefold(): name for name in _ARGUMENTS}
+    family = families.get(call["family"].casefold().replace("_", ""))
+    if family is None:
+        raise unknown_name("distribution", call["family"], _ARGUMENTS)
+    arguments = _arguments(family, call["arguments"], text)
+    kind = getattr(dist, family)
+    for name, value in arguments.items():
+        signed = name == "loc" or family == "Uniform"
+        if not signed and value <= 0:
+            raise InputError(f'The prior "{text}" needs a {name} above 0.')
+    if arguments.get("low", 0) >= arguments.get("high", 1):
+        raise InputError(f'The prior "{text}" needs its low end below its high end.')
+    prior = kind(**arguments)
+    if call["low"] is not None:
+        low, high = (
+            _number(end, text) if end.strip() else None for end in call.group("low", "high")
+        )
+        if not isinstance(prior, TRUNCATABLE) or (None not in (low, high) and low >= high):  # type: ignore[operator]
+            raise InputError(
+                f'Cannot truncate "{text}": T[low, high] needs low < high, and a Normal, Cauchy, '
+                "Laplace or Logistic distribution."
+            )
+        prior = dist.TruncatedDistribution(prior, low=low, high=high)
+    if call["origin"]:
+        prior = shifted(prior, _number(call["origin"], text), 1.0 if call["sign"] == "+" else -1.0)
+    return prior
+
+
+def shifted(prior: Distribution, origin: float, sign: float) -> Distribution:
+    """The distribution of `origin + sign * x`."""
+    return dist.TransformedDistribution(prior, AffineTransform(origin, sign, domain=prior.support))
+
+
+def describe_prior(prior: Distribution) -> str:
+    """Text that `parse_prior` reads back, or for any other distribution its name in <brackets>."""
+    family = type(prior).__name__
+    if type(prior) is getattr(dist, family, None) and family in _ARGUMENTS:
+        return f"{family}({', '.join(_show(getattr(prior, name)) for name in _ARGUMENTS[family])})"
+    if isinstance(prior, _TRUNCATED):
+        low, high = (_show(getattr(prior, end, None)) for end in ("low", "high"))
+        return f"{describe_prior(prior.base_dist)} T[{low}, {high}]"
+    if type(prior) is dist.TransformedDistribution:
+        *inner, last = prior.transforms
+        base = dist.TransformedDistribution(prior.base_dist, inner) if inner else prior.base_dist
+        if isinstance(last, AffineTransform) and abs(last.scale) == 1:
+            return f"{_show(last.loc)} {'+' if last.scale > 0 else '-'} {describe_prior(base)}"
+        if type(prior.base_dist) is dist.Normal and prior.transforms == [_EXP]:
+            return f"Log{describe_prior(prior.base_dist)}"
+    return f"<{family}>"
+
+
+# NumPyro flattens a shifted LogNormal into a Normal with two transforms.
+_EXP = dist.transforms.ExpTransform()
+
+
+def _arguments(family: str, listed: str, text: str) -> dict[str, float]:
+    names = _ARGUMENTS[family]
+    parts = [part.rpartition("=") for part in listed.split(",") if part.strip()]
+    given = [name.strip() or default for (name, _, _), default in zip(parts, names, strict=False)]
+    if len(parts) != len(names) or sorted(given) != sorted(names):
+        raise InputError(f'Cannot read the prior "{text}". Write {family}({", ".join(names)}).')
+    return {name: _number(value, text) for name, (_, _, value) in zip(given, parts, strict=True)}
+
+
+def _number(part: str, text: str) -> float:
+    try:
+        value = float(part)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f'In the prior "{text}", "{part.strip()}" is not a number.')
+    return value
+
+
+def _show(value: Any) -> str:
+    return "" if value is None else repr(float(np.asarray(value))).removesuffix(".0")

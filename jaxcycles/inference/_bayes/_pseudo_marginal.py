@@ -20,7 +20,7 @@ from jaxcycles.checks._trial import threads_for
 from jaxcycles.engines._base import Generator
 from jaxcycles.engines._problem._running import generator
 from jaxcycles.engines._simulated._annealing import Cloud, Student, anneal
-from jaxcycles.engines._simulated._base import seeds
+from jaxcycles.engines._simulated._base import wide_seeds
 from jaxcycles.inference._bayes._form import Draw
 from jaxcycles.inference._bayes._sampler import DRAWS, Arrays, Samples, more_would_help
 from jaxcycles.inference._bayes._simulated import Simulated
@@ -63,13 +63,13 @@ class _Target:
             return float(self._run(self.values(position)[1], seed)[0])
 
         return np.array(
-            side_by_side(one, positions, seeds(rng, len(positions)), threads=self.threads)
+            side_by_side(one, positions, wide_seeds(rng, len(positions)), threads=self.threads)
         )
 
     def above(self, position: np.ndarray, floor: float, rng: Generator) -> _Point | None:
         """The point there, if a new estimate of its log posterior density is above `floor`."""
         log_prior, values = self.values(position)
-        total, aside = self._run(values, seeds(rng, 1)[0])
+        total, aside = self._run(values, wide_seeds(rng, 1)[0])
         if not (lp := log_prior + float(total)) > floor:
             return None
         kept = {name: x for name, x in values.items() if name not in self.form.fixed}

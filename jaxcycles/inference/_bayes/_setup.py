@@ -13,9 +13,8 @@ from jaxcycles.engines._problem._options import Options
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE
 from jaxcycles.inference._bayes._form import AbstractForm, Layout
 from jaxcycles.inference._bayes._growth import growth_form
-from jaxcycles.inference._bayes._prior_text import describe_prior
-from jaxcycles.inference._bayes._priors import Priors
-from jaxcycles.inference._bayes._state_space_setup import state_space_form
+from jaxcycles.inference._bayes._priors import Priors, describe_prior
+from jaxcycles.inference._bayes._state_space import state_space_form
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.storage._posteriors import PosteriorRecord, describe_engine, usable_options
 

@@ -12,9 +12,8 @@ from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles._plottable import Plottable
 from jaxcycles.engines._problem._parameters import SIGMA_YEAR
 from jaxcycles.engines._problem._running import generator
-from jaxcycles.inference._fitting._derived import quantities
-from jaxcycles.inference._fitting._fit import fit
-from jaxcycles.inference._fitting._refit import refit
+from jaxcycles.inference._fitting._derived import derived_quantities
+from jaxcycles.inference._fitting._fit import fit, refit
 from jaxcycles.inference._fitting._result import Fit, refittable
 from jaxcycles.inference._tables import check_level, format_table, percent_labels
 from jaxcycles.runtime import small_work
@@ -72,7 +71,7 @@ class Bootstrap(Plottable):
         `share` is the share of refits that have an equilibrium, or that overcompensate.
         """
         values = np.vstack([self.fit._values, self._values])
-        table = quantities(self.fit._problem, values)
+        table = derived_quantities(self.fit._problem, values)
         draws = table.iloc[1:]
         summary = self._percentiles(draws)[["low", "high"]]
         summary.insert(0, "estimate", table.iloc[0])

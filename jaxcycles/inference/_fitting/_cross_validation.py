@@ -12,8 +12,7 @@ from jaxcycles.data._clock import Clock
 from jaxcycles.engines._base import EXACT
 from jaxcycles.engines._problem._abilities import local_model
 from jaxcycles.engines._problem._censuses import Panels
-from jaxcycles.inference._fitting._fit import fit
-from jaxcycles.inference._fitting._refit import refit
+from jaxcycles.inference._fitting._fit import fit, refit
 from jaxcycles.inference._fitting._result import Fit, refittable
 from jaxcycles.inference._tables import explained
 from jaxcycles.models._base import AbstractModel

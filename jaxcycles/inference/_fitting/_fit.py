@@ -1,5 +1,6 @@
-"""`fit`: estimates of a model's parameters from its data."""
+"""`fit`: estimates of a model's parameters from its data, and again from altered copies of them."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
 from jaxcycles.checks._entry import check_model
-from jaxcycles.engines._base import AbstractLikelihood, Generator
+from jaxcycles.engines._base import CONVERGED, AbstractLikelihood, Generator, Solution
 from jaxcycles.engines._choice import Likelihood, set_up
 from jaxcycles.engines._problem._censuses import Panels, Regions
 from jaxcycles.engines._problem._covariates import Covariates
@@ -177,3 +178,34 @@ def fit_problem(
         _covariance=covariance,
         _pinned=pinned,
     )
+
+
+def refit(
+    whole: Fit,
+    count: int,
+    data: Callable[[slice], Any],
+    *,
+    afresh: bool = True,
+    tolerance: float = CONVERGED,
+    progress: bool = False,
+) -> Iterator[tuple[Solution, np.ndarray]]:
+    """Fit `count` data sets a batch at a time, and say which refits are identified.
+
+    `data` makes each batch. Refits start from the estimates, and if `afresh` from the search's
+    spare starts too. What a data set says nothing about is NaN.
+    """
+    engine, problem = whole._engine, whole._problem
+    starts = np.array([whole._values, *problem.search.spare_starts[: None if afresh else 0]])
+    batches: Any = list(engine.batches(problem, count))
+    if progress and len(batches) > 1:
+        from tqdm.auto import tqdm
+
+        batches = tqdm(batches, desc="Refitting", unit="batch", leave=False, delay=1)
+    maximise = engine.for_refits(problem, count * len(starts))
+    for batch in batches:
+        each = np.broadcast_to(starts, (batch.stop - batch.start, *starts.shape))
+        found = maximise(each, data(batch), tolerance=tolerance)
+        feasible = np.isfinite(found.loss)
+        identified = ~assess(engine, problem, found).unidentified.any(axis=-1) | ~feasible
+        values = np.where(feasible[:, None] | ~problem.estimated, found.values, np.nan)
+        yield found._replace(values=values), identified
