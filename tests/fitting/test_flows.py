@@ -7,10 +7,8 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxcycles as jc
-from jaxcycles.engines._base import Solution
 from jaxcycles.engines._choice import set_up
 from jaxcycles.engines._sigma_points import update
-from jaxcycles.engines._trajectory._engine import _ranked
 from jaxcycles.models import (
     AbstractFlow,
     LotkaVolterra,
@@ -83,15 +81,6 @@ def test_errors_and_states_agree_with_a_single_shot_by_scipy(fit):
     np.testing.assert_allclose(errors, np.sqrt(np.diag(cov)), rtol=2e-3)
     reach = 1.96 * np.sqrt(np.diag(everywhere @ cov @ everywhere.T))
     np.testing.assert_allclose(np.log(fit.states["high"] / fit.states["density"]), reach, 2e-3)
-
-
-@pytest.mark.parametrize(("lead", "winner"), [(1.0, "run"), (10.0, "steered")])
-def test_an_optimum_that_no_run_stays_on_yields_to_one_about_as_good(fit, lead, winner):
-    run, states = fit._found, fit._found.fitted.copy()
-    states[5:] += 0.3
-    steered = run._replace(loss=run.loss * np.exp(-2 * lead / fit.n), fitted=states)
-    first = _ranked(fit._problem, Solution.stack([steered, run])).rows(0)
-    assert first.loss == {"run": run, "steered": steered}[winner].loss
 
 
 def test_each_species_may_have_units_of_its_own(pelts):

@@ -65,7 +65,7 @@ class Trajectory(AbstractHidden):
         check_enough_data(problem)
         shooting = Shooting(problem)
         ends = Solution.stack([_solved(shooting, x) for x in best_trajectories(problem, starts)])
-        ends = _ranked(problem, ends)
+        ends = ends.rows(np.argsort(ends.loss, kind="stable"))
         return problem.searching(own=ends), ends.rows(slice(1))
 
     def maximise(
@@ -158,20 +158,6 @@ def _log_likelihood(problem: Problem, found: Solution) -> float:
     return -float(found.loss) / 2
 
 
-def _ranked(problem: Problem, ends: Solution) -> Solution:
-    """The optima, best first; but one that needs its tiny jumps yields to a run about as good.
-
-    Where a run is very sensitive, as with a delay longer than the record, those jumps can steer
-    it through every count.
-    """
-    order = np.argsort(ends.loss, kind="stable")
-    totals = np.array([_log_likelihood(problem, ends.rows(at)) for at in order])
-    rivals = order[totals > totals[0] - _ABOUT_AS_GOOD]
-    runs = (at for at in rivals if len(rivals) == 1 or _is_one_run(problem, ends.rows(at)))
-    first = next(runs, order[0])
-    return ends.rows(np.append(first, order[order != first]))
-
-
 def _is_one_run(problem: Problem, found: Solution) -> bool:
     """Whether a single shot from the first state stays on the fitted states."""
     run = [found.fitted[:1]]
@@ -199,10 +185,9 @@ def _doubts(shooting: Shooting, found: Solution, covariance: np.ndarray) -> list
         outside = np.flatnonzero(far & parameters.having("own") & (reach > 0))
         if behind < _ABOUT_AS_GOOD and len(outside):
             values = ", ".join(f"{parameters.names[at]} = {rival.values[at]:.3g}" for at in outside)
-            how = "lower by {:.2f}" if behind >= 0 else "higher by {:.2f}, but no run stays on it"
             notes.append(
                 f"Another optimum, with {values}, fits about as well: its log-likelihood is "
-                f"{how.format(abs(behind))}."
+                f"lower by {behind:.2f}."
             )
     if not _is_one_run(problem, found):
         notes.append(
