@@ -13,11 +13,11 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcycles._errors import InputError
 from jaxcycles.engines._base import Account, Generator, Solution
 from jaxcycles.engines._filter import AbstractFilter, Filtered
-from jaxcycles.engines._gradient import descend
+from jaxcycles.engines._gradient import bfgs
 from jaxcycles.engines._problem._censuses import Censuses
-from jaxcycles.engines._problem._gradients import value_and_grad
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
 from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.engines._problem._slopes import value_and_grad
 from jaxcycles.observations import Lognormal
 from jaxcycles.runtime._compiled import bound
 
@@ -94,10 +94,7 @@ class Kalman(AbstractFilter):
         given = jax.tree.map(lambda x: x.reshape(len(x), -1, together, *x.shape[2:]), given)
         error = problem.observations_at(values)[0].sigma_obs  # type: ignore[attr-defined]
         filtered = jax.vmap(lambda *own: _filter(problem.first_kind, error, *own), 1, 1)(*given)
-        total = filtered.terms.sum()
-        return total if problem.of_logs else total - (
-            data.weight * jnp.log(data.value)
-        ).sum(), filtered
+        return filtered.terms.sum(), filtered
 
     def guesses(self, problem: Problem, starts: int) -> np.ndarray:
         """Maps with the data's mean and several kinds of dynamics, with little and much error.
@@ -179,7 +176,7 @@ class Kalman(AbstractFilter):
         weight = np.array(data.weight)
         weight[:early] = 0
         evaluate = self.evaluator(problem, data._replace(weight=weight))
-        least = descend(problem, evaluate, found.values, problem.smooth, problem.search.steps)[0]
+        least = bfgs(problem, evaluate, found.values, problem.smooth, problem.search.steps)[0]
         return -2 * evaluate(found.values)[0] - least
 
 

@@ -1,6 +1,7 @@
-"""Where each of many states ends after one leg without noise, and the slopes of that."""
+"""Slopes through any model: gradients, and where many states end after one leg without noise."""
 
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array
 from jaxcycles.engines._problem._parameters import Values
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._process import Leg, Process
+from jaxcycles.runtime._compiled import in_blocks
 
 # Pieces are solved in batches of one size, so one compilation serves series of every length.
 _LANES = 48
@@ -25,6 +27,25 @@ class Pieces(NamedTuple):
     by_state: np.ndarray
 
 
+def value_and_grad(function: Callable[..., Any], has_aux: bool = False) -> Callable[..., Any]:
+    """As `jax.value_and_grad`, but in forward mode where JAX cannot run a loop backwards."""
+
+    def result_twice(*arguments: Any) -> tuple[Any, Any]:
+        result = function(*arguments)
+        return result[0] if has_aux else result, result
+
+    def both(*arguments: Any) -> tuple[Any, Any]:
+        try:
+            return jax.value_and_grad(function, has_aux=has_aux)(*arguments)
+        except ValueError as error:
+            if "Reverse-mode differentiation" not in str(error):
+                raise
+        slope, result = jax.jacfwd(result_twice, has_aux=True)(*arguments)
+        return result, slope
+
+    return both
+
+
 def carry(problem: Problem, values: Any, states: Any, legs: Leg) -> Pieces:
     """Move each state over its leg, with one vector of values or with one each."""
     parameters, count = problem.parameters, len(states)
@@ -35,12 +56,12 @@ def carry(problem: Problem, values: Any, states: Any, legs: Leg) -> Pieces:
     # The ranges stay outside the compiled code, which then serves any priors too.
     inside = parameters.from_free(parameters.starting_point(values, moving))
     named = {parameters.names[at]: values[:, at] for at in used}
-    pieces, batches = (named, np.column_stack([inside[:, moving], states]), legs), []
-    for begin in range(0, count, _LANES):
-        lanes = np.minimum(np.arange(begin, begin + _LANES), count - 1)
-        batch = jax.tree.map(operator.itemgetter(lanes), pieces)
-        batches.append(_carry(problem.process, names, *batch))
-    slopes, ends = (np.concatenate(x, dtype=float)[:count] for x in zip(*batches, strict=True))
+    pieces = (named, np.column_stack([inside[:, moving], states]), legs)
+
+    def block(rows: np.ndarray) -> tuple[Array, Array]:
+        return _carry(problem.process, names, *jax.tree.map(operator.itemgetter(rows), pieces))
+
+    slopes, ends = (np.asarray(x, float) for x in in_blocks(block, count, _LANES))
     by_parameter = np.zeros((*ends.shape, len(parameters)))
     by_parameter[..., moving] = (
         slopes[..., : len(names)] * parameters.slopes(inside)[:, None, moving]

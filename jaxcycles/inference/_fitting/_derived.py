@@ -1,6 +1,7 @@
-"""What a fitted map implies: its equilibrium, the slope there, and overcompensation."""
+"""What a fitted map implies: its growth curves, equilibrium, slope there, and overcompensation."""
 
-from typing import Any
+import functools
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -15,12 +16,19 @@ from jaxcycles.engines._problem._parameters import Parameters
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._process import REGIONAL_IN_PHASE, Process
 from jaxcycles.inference._fitting._uncertainty import critical_values, degrees_of_freedom
+from jaxcycles.runtime._compiled import in_blocks
+
+if TYPE_CHECKING:
+    from jaxcycles.inference._fitting._bootstrap import Bootstrap
+    from jaxcycles.inference._fitting._result import Fit
 
 _BEYOND_DATA = 14.0  # on the log scale: a factor of about a million
 _GRID, _ZOOMS, _CHUNK = 128, 3, 128
 
+_POINTS, _MOST_REFITS = 200, 1000
 
-def quantities(problem: Problem, values: np.ndarray) -> pd.DataFrame:
+
+def derived_quantities(problem: Problem, values: np.ndarray) -> pd.DataFrame:
     """A column for each quantity, and a row for each vector of `values`.
 
     A model by phase gets those of each group's map, as if that applied in every year.
@@ -35,16 +43,15 @@ def quantities(problem: Problem, values: np.ndarray) -> pd.DataFrame:
         raise InputError(f"Growth from {problem.search.own.span} alone has no equilibrium.")
     densities = problem.survey.densities()
     logs = np.log(densities[densities > 0])
-    padded = np.pad(values, [(0, -len(values) % _CHUNK), (0, 0)], mode="edge")
     table: dict[str, np.ndarray] = {}
     for group, part in process.maps.items():
         regional = np.array(REGIONAL_IN_PHASE[group[:1] or "I"])
-        chunks = np.split(padded, len(padded) // _CHUNK)
-        found = np.concatenate([_analyse(problem, x, regional, logs) for x in chunks])
+        analyse = functools.partial(_analyse, problem, regional, logs, values)
+        found = in_blocks(analyse, len(values), _CHUNK)
         lags = range(1, part.order if group else process.order)
         columns = {"equilibrium": 0, "slope": 1} | {f"slope_lag{lag}": 1 + lag for lag in lags}
         for name, column in (columns | {"overcompensates": -1}).items():
-            table[f"{name}_{group}".rstrip("_")] = found[: len(values), column]
+            table[f"{name}_{group}".rstrip("_")] = found[:, column]
     return pd.DataFrame(table)
 
 
@@ -63,7 +70,7 @@ def delta_method(
     moves = np.zeros((len(inner), len(values)))
     moves[:, smooth] = nudge * (directions * np.sqrt(np.abs(variances))).T
     free = parameters.to_free(values) + np.concatenate([moves, -moves])
-    table = quantities(
+    table = derived_quantities(
         problem, np.vstack([values, np.where(smooth, parameters.from_free(free), values)])
     )
     logged = table.columns.str.startswith("equilibrium")
@@ -81,8 +88,47 @@ def delta_method(
     )
 
 
-def _analyse(problem: Problem, values: np.ndarray, regional: Any, logs: np.ndarray) -> np.ndarray:
-    """For each row of `values`: the equilibrium, the slopes there, and overcompensation."""
+def growth_curves(fit: "Fit", bootstrap: "Bootstrap | None" = None) -> dict[str, pd.DataFrame]:
+    """`growth` against `density` over the range of the data, with a band if there are refits.
+
+    There is a curve for each group of phases, under the group's name, with earlier densities at
+    their median. A delayed map without phases has a curve for a low and for a high earlier density.
+    """
+    problem, cases = fit._problem, {}
+    process, history = problem.process, problem.search.own.history
+    groups = fit._engine.groups(problem, fit._values)[: fit.n]
+    for at, name in enumerate(process.maps):
+        cases[name] = (history[groups == at], name[:1] or "I", 0.5)
+    if "" in cases and process.order > 1:
+        noun = problem.survey.clock.noun
+        cases = {
+            f"last {noun} {np.quantile(history[:, 1], share):.4g}": (history, "I", share)
+            for share in (0.15, 0.85)
+        }
+    values = fit._values[None]
+    if bootstrap is not None:
+        values = np.vstack([values, bootstrap._values[:_MOST_REFITS]])
+    curves = {}
+    for label, (seen, phase, share) in cases.items():
+        points = np.tile(np.quantile(seen, share, axis=0), (_POINTS, 1))
+        points[:, 0] = np.geomspace(seen[:, 0].min(), seen[:, 0].max(), _POINTS)
+        logs = np.broadcast_to(np.log(points), (len(values), *points.shape))
+        regional = np.array(REGIONAL_IN_PHASE[phase])
+        growth = np.asarray(
+            growth_and_slopes(process, problem.parameters, values, logs, regional)[0]
+        )
+        curves[label] = curve = pd.DataFrame({"density": points[:, 0], "growth": growth[0]})
+        if bootstrap is not None:
+            shares = [(1 - bootstrap.level) / 2, (1 + bootstrap.level) / 2]
+            curve["low"], curve["high"] = np.nanquantile(growth[1:], shares, axis=0)
+    return curves
+
+
+def _analyse(
+    problem: Problem, regional: Any, logs: np.ndarray, vectors: np.ndarray, chosen: np.ndarray
+) -> np.ndarray:
+    """For the `chosen` rows of `vectors`: the equilibrium, the slopes there, overcompensation."""
+    values = vectors[chosen]
     rows, typical, process = np.arange(len(values)), np.median(logs), problem.process
     wide = np.linspace(logs.min() - _BEYOND_DATA, logs.max() + _BEYOND_DATA, _GRID)
     grid = np.tile(wide, (len(values), 1))
