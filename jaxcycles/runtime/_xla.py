@@ -48,6 +48,11 @@ def quick_compiling(unpolished: bool = False) -> dict[str, Any]:
     return supported(options | {"xla_cpu_use_fusion_emitters": False}) if fast_paths() else {}
 
 
+def on_one_core() -> dict[str, Any]:
+    """The `compiler_options` for a program that has a core to itself, beside others like it."""
+    return supported({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
+
+
 def wide_vectors(model: Any) -> dict[str, Any]:
     """The `compiler_options` for many runs of a model side by side."""
     options = {"xla_cpu_prefer_vector_width": 512} | model._cpu_options()

@@ -18,7 +18,7 @@ from jaxcycles.inference._bayes._form import AbstractForm, Draw
 from jaxcycles.inference._bayes._metric import Metric, diagonal_metric
 from jaxcycles.runtime._compiled import Shape, compiled, take_apart
 from jaxcycles.runtime._one_kernel import in_one_kernel, kernel_options
-from jaxcycles.runtime._xla import supported
+from jaxcycles.runtime._xla import on_one_core
 
 BLOCK = 25
 MAX_DEPTH = 10
@@ -83,7 +83,7 @@ class Kernel:
         """The chain after `BLOCK` steps, and a record of each. It may be called from any thread."""
         if self._block is None:
             # Each core has a chain of its own already, so no operation is split among them.
-            alone = supported({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
+            alone = on_one_core()
             block = compiled(_block, kernel_options() | alone, static=(0,))
             # Ahead of time, or a tuning of Python's numbers and one of NumPy's would compile twice.
             self._block = block.lower(

@@ -1,8 +1,6 @@
 """Many runs at once, a block of years at a time, so that Ctrl-C is heard between blocks."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +13,7 @@ from jaxcycles.models._base import AbstractDensityModel, AbstractModel, Record
 from jaxcycles.models._sites import MultiSite
 from jaxcycles.runs._simulation._run import EachYear, run_through
 from jaxcycles.runtime import is_traced, wide_work
+from jaxcycles.runtime._compiled import compiled
 from jaxcycles.runtime._memory import check_memory
 from jaxcycles.runtime._xla import fast_paths, supported
 
@@ -65,7 +64,7 @@ def _run_blocks(
     traced = is_traced(batch, covariates)
     longest = math.inf if traced else min(_BLOCK_WORK // work + 1, _LONGEST_BLOCK)
     options = {} if traced or not fast_paths() else batch.model._cpu_options()
-    block = _compiled_block(tuple(options.items()))
+    block = compiled(_block, supported(options) if options else {})
 
     def in_blocks(carry: Any, first: int, count: int, recorded: bool) -> tuple[Any, list[Record]]:
         length = math.ceil(count / max(math.ceil(count / longest), 1))
@@ -98,12 +97,6 @@ def _begin(batch: Members) -> tuple[PyTree, Array]:
         return jax.vmap(lambda: (state, jnp.array(False)), axis_size=batch.shape[1])()
 
     return jax.vmap(of_one)(batch.varied, batch.starts, jnp.arange(batch.shape[0]))
-
-
-@functools.cache
-def _compiled_block(options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
-    accepted = supported(dict(options)) if options else None
-    return eqx.filter_jit(_block, compiler_options=accepted)  # type: ignore[call-overload]
 
 
 def _block(

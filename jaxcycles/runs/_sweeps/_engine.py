@@ -17,6 +17,7 @@ from jaxcycles.models._base import AbstractModel
 from jaxcycles.runs._sweeps._agreement import check_agreement
 from jaxcycles.runs._sweeps._generated import run_generated
 from jaxcycles.runtime import Builder, host_device, is_accelerator, placed_on
+from jaxcycles.runtime._compiled import compiled
 from jaxcycles.runtime._lanes import cpu_options, tracing_with_tricks
 from jaxcycles.runtime._memory import available_memory
 
@@ -158,11 +159,12 @@ class Engine:
 
     def _by_xla(self, static: tuple, shared: tuple) -> Callable[..., PyTree]:
         models = [each for each in shared if isinstance(each, AbstractModel)]
-        compiled = _compiled(tuple(cpu_options(self.device, *models).items()))
+        options = cpu_options(self.device, *models)
+        kernel = compiled(_with_tricks if options else _plainly, options, static=(0,))
 
         def call(leaves: list, *rest: Any) -> PyTree:
             self._go_on()
-            result = compiled(static, leaves, rest)
+            result = kernel(static, leaves, rest)
             return result if self.is_wide else jax.tree.map(np.asarray, result)
 
         return call
@@ -182,16 +184,11 @@ def whole_warps(runs: int) -> int:
     return max(_WARP, 1 << (runs - 1).bit_length())
 
 
-def _with_tricks(static: tuple, leaves: list, rest: tuple, wanted: bool = True) -> PyTree:
+def _plainly(static: tuple, leaves: list, rest: tuple) -> PyTree:
     kernel, structure, options, layout, _ = static
-    shared = eqx.combine(structure.unflatten(leaves), layout.unflatten(options))
-    with tracing_with_tricks(wanted):
-        return kernel(*shared, *rest)
+    return kernel(*eqx.combine(structure.unflatten(leaves), layout.unflatten(options)), *rest)
 
 
-@functools.cache
-def _compiled(options: tuple[tuple[str, Any], ...]) -> Callable[..., PyTree]:
-    def sweep_kernel(static: tuple, leaves: list, rest: tuple) -> PyTree:
-        return _with_tricks(static, leaves, rest, bool(options))
-
-    return jax.jit(sweep_kernel, static_argnums=0, compiler_options=dict(options) or None)
+def _with_tricks(static: tuple, leaves: list, rest: tuple) -> PyTree:
+    with tracing_with_tricks():
+        return _plainly(static, leaves, rest)
