@@ -11,11 +11,24 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcycles._errors import InputError
-from jaxcycles.cycles import _series
 from jaxcycles.cycles._description import Description
-from jaxcycles.cycles._phases import phase_codes
-from jaxcycles.cycles._synchrony import synchrony
-from jaxcycles.cycles._uneven import shortest_period, uneven_period
+from jaxcycles.cycles._periods import (
+    acf_period,
+    only_decays,
+    shortest_period,
+    spectral_period,
+    uneven_period,
+)
+from jaxcycles.cycles._series import (
+    amplitude,
+    as_series,
+    autocorrelation,
+    growth_rates,
+    partial_autocorrelation,
+    phase_codes,
+    s_index,
+    synchrony,
+)
 from jaxcycles.data._clock import Clock
 from jaxcycles.data._panel import Panel, as_floats
 from jaxcycles.data._steps import at_own_step, counted_rows, usual_interval
@@ -59,7 +72,7 @@ def describe(
         return _describe_simulation(data, name, peak_above)
     if isinstance(data, str) or hasattr(data, "columns") or hasattr(data, "__fspath__"):
         raise InputError("describe takes a panel: pass the table through read_panel first.")
-    density = np.asarray(_series.as_series(as_floats(data, "The data")))
+    density = np.asarray(as_series(as_floats(data, "The data")))
     years = np.arange(1, density.shape[-1] + 1)
     return _describe(density[..., None, :], years, name or "density", peak_above)
 
@@ -181,7 +194,7 @@ def _all_statistics(
     runs, sites, years = density.shape
     at_once = min(runs, max(1, _CELLS_AT_ONCE // (sites * max(sites, years))))
     found = jax.lax.map(lambda x: _statistics(x, peak_above), density, batch_size=at_once)
-    return found | {"growth_rates": _series.growth_rates(density)}
+    return found | {"growth_rates": growth_rates(density)}
 
 
 def _statistics(by_site: Float[Array, "sites years"], peak_above: float) -> dict[str, Array]:
@@ -191,17 +204,17 @@ def _statistics(by_site: Float[Array, "sites years"], peak_above: float) -> dict
     positive = jnp.where(regional == 0, jnp.nan_to_num(smallest / 2, nan=1.0), regional)
     logs = jnp.log(positive)
     threshold = jnp.where(jnp.isnan(peak_above), jnp.nanmean(regional), peak_above)
-    sampled = _series.growth_rates(by_site[:: math.ceil(len(by_site) / _MOST_SITES)])
+    sampled = growth_rates(by_site[:: math.ceil(len(by_site) / _MOST_SITES)])
     return {
         "density": regional,
         "log_density": logs,
-        "autocorrelation": _series.autocorrelation(logs),
-        "partial_autocorrelation": _series.partial_autocorrelation(logs),
+        "autocorrelation": autocorrelation(logs),
+        "partial_autocorrelation": partial_autocorrelation(logs),
         "significant_above": 2 / jnp.sqrt((~jnp.isnan(logs)).sum().astype(logs.dtype)),
-        "acf_period": jnp.where(_series.only_decays(logs), 0.0, _series.acf_period(logs)),
-        "spectral_period": _series.spectral_period(logs),
-        "amplitude": _series.amplitude(positive),
-        "s_index": _series.s_index(positive),
+        "acf_period": jnp.where(only_decays(logs), 0.0, acf_period(logs)),
+        "spectral_period": spectral_period(logs),
+        "amplitude": amplitude(positive),
+        "s_index": s_index(positive),
         "peak_above": threshold,
         "phases": phase_codes(regional, threshold),
         "synchrony": synchrony(sampled) if min(sampled.shape) > 1 else jnp.asarray(jnp.nan),

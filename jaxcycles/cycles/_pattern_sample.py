@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcycles.cycles._series import acf_period, amplitude, growth_rates, only_decays
+from jaxcycles.cycles._periods import acf_period, only_decays
+from jaxcycles.cycles._series import amplitude, growth_rates
 
 FEWEST_YEARS = 3
 STATISTICS = ("mean", "sd", "period", "amplitude", "growth_sd")

@@ -1,21 +1,21 @@
 """Statistics of a series: pure JAX over the last axis, with NaN for a gap.
 
-`autocorrelation`, `partial_autocorrelation`, `periodogram` and the periods take the series as
-given, so pass logs for the usual analysis. The others take densities.
+`autocorrelation`, `partial_autocorrelation` and `synchrony` take the series as given, so pass logs
+or growth rates for the usual analysis. The others take densities.
 """
 
 import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcycles._errors import InputError, check_count
+from jaxcycles.models._phases import PHASES, classify_phase
 from jaxcycles.runtime._memory import check_memory
 
 Series = Float[ArrayLike, "... years"]
 
-_OVERSAMPLING = 8
 # Variation below this many rounding errors of the mean is not a signal.
 _ROUNDING_ERRORS = 64
 
@@ -28,7 +28,7 @@ def as_series(x: Series) -> Float[Array, "... years"]:
     return series
 
 
-def _centred(x: Series) -> tuple[Array, Array, Array]:
+def centred(x: Series) -> tuple[Array, Array, Array]:
     """Deviations from the mean (0 in a gap), where there are values, and whether they vary."""
     series = as_series(x)
     seen = ~jnp.isnan(series)
@@ -48,12 +48,6 @@ def _lagged_products(x: Array, lags: int) -> Array:
     return jnp.moveaxis(jax.lax.map(at, jnp.arange(lags + 1)), 0, -1)
 
 
-def _enough(x: Series) -> Array:
-    """Whether a series has the three values that a period needs, and no infinite one."""
-    series = as_series(x)
-    return (jnp.isfinite(series).sum(-1) >= 3) & ~jnp.isinf(series).any(-1)
-
-
 def default_lags(years: int) -> int:
     """How many lags R's `acf` shows for a series of this length."""
     return min(years - 1, math.floor(10 * math.log10(years) + 1e-9))
@@ -64,7 +58,7 @@ def autocorrelation(x: Series, lags: int | None = None) -> Float[Array, "... lag
 
     It is NaN for a constant series, and at a lag that no pair of values spans.
     """
-    deviations, seen, varies = _centred(x)
+    deviations, seen, varies = centred(x)
     lags = default_lags(seen.shape[-1]) if lags is None else check_count("lags", lags, 0)
     size = 64 * lags * (seen.size // max(seen.shape[-1], 1))
     check_memory(f"An autocorrelation to lag {lags:,}", size, "Ask for fewer lags.")
@@ -94,62 +88,6 @@ def _durbin_levinson(acf: Float[Array, " lags"]) -> Float[Array, " lags"]:
     return jnp.concatenate([acf[:1], jax.lax.scan(extend, jnp.zeros_like(acf), lags[1:])[1]])
 
 
-def acf_period(x: Series) -> Float[Array, "..."]:
-    """The period by the rule of Radchuk et al. (2016): 0 for no cycle, NaN under three values.
-
-    With m values, a correlation counts if it is beyond 2/sqrt(m), at a lag of up to 10 log10(m).
-    The period is the lag (2 or more) of the highest or twice the lag of the lowest, whichever
-    of the two is the larger in magnitude. So a trend, or any smooth series, may get 2.
-    """
-    series = as_series(x)
-    acf = autocorrelation(series)
-    count = jnp.maximum((~jnp.isnan(series)).sum(-1), 1).astype(acf.dtype)
-    lags = jnp.broadcast_to(jnp.arange(acf.shape[-1]), acf.shape)
-    longest = jnp.minimum(count - 1, 10 * jnp.log10(count) + 1e-5)
-    acf = jnp.where((lags <= longest[..., None]) & ~jnp.isnan(acf), acf, 0.0)
-    peaks, troughs = jnp.where(lags >= 2, acf, 0.0), -acf
-    peak, trough = peaks.max(-1), troughs.max(-1)
-    period = jnp.where(peak >= trough, peaks.argmax(-1), 2 * troughs.argmax(-1))
-    significant = jnp.maximum(peak, trough) > 2 / jnp.sqrt(count)
-    return jnp.where(_enough(series), jnp.where(significant, period, 0).astype(acf.dtype), jnp.nan)
-
-
-def only_decays(x: Series) -> Array:
-    """Whether that rule's period is lag 2 on the way down from lag 1, as in any smooth series."""
-    acf = autocorrelation(x, 2)
-    return (acf_period(x) == 2) & (acf[..., 1] > acf[..., 2])
-
-
-def periodogram(x: Series) -> tuple[Float[Array, " k"], Float[Array, "... k"]]:
-    """Frequencies from 0 to 1/2 in cycles a step, and the power |FFT|^2 / m at each.
-
-    The mean is removed, a gap counts as the mean, and padding makes the grid eight times as fine.
-    """
-    deviations, seen, _ = _centred(x)
-    size = _OVERSAMPLING * deviations.shape[-1]
-    transform = jnp.fft.rfft(deviations, size)
-    power = (transform.real**2 + transform.imag**2) / seen.sum(-1, keepdims=True)
-    return jnp.arange(size // 2 + 1) / size, power
-
-
-def spectral_period(x: Series) -> Float[Array, "..."]:
-    """The period of the periodogram's highest peak, from 2 up to the length of the series.
-
-    It is 0 for a constant series, and NaN under three values.
-    """
-    frequency, power = periodogram(x)
-    # The spectrum is symmetric about its last frequency, which gives that one two neighbours.
-    power = jnp.concatenate([power, power[..., -2:-1]], axis=-1)
-    lowest = min(_OVERSAMPLING, len(frequency) - 1)
-    top = lowest + power[..., lowest:-1].argmax(-1, keepdims=True)
-    left, middle, right = (jnp.take_along_axis(power, top + k, -1)[..., 0] for k in (-1, 0, 1))
-    curvature = left - 2 * middle + right
-    is_peak = (curvature < 0) & (left <= middle)
-    shift = jnp.where(is_peak, (left - right) / jnp.where(is_peak, 2 * curvature, 1.0), 0.0)
-    period = 1 / ((top[..., 0] + shift) * frequency[1])
-    return jnp.where(_enough(x), jnp.where(_centred(x)[2], period, 0.0), jnp.nan)
-
-
 def amplitude(density: Series) -> Float[Array, "..."]:
     """The highest density over the lowest. A zero makes it infinite."""
     series = as_series(density)
@@ -160,7 +98,7 @@ def s_index(density: Series) -> Float[Array, "..."]:
     """The standard deviation of log10 density. A zero makes it infinite."""
     series = as_series(density)
     zero = series == 0
-    deviations, seen, _ = _centred(jnp.log10(jnp.where(zero, 1.0, series)))
+    deviations, seen, _ = centred(jnp.log10(jnp.where(zero, 1.0, series)))
     count = seen.sum(-1)
     spread = jnp.sqrt((deviations**2).sum(-1) / jnp.maximum(count - 1, 1))
     undefined = (count < 2) | (series < 0).any(-1)
@@ -173,3 +111,47 @@ def growth_rates(density: Series) -> Float[Array, "... years-1"]:
     positive = series > 0
     logs = jnp.log(jnp.where(positive, series, 1.0))
     return jnp.where(positive[..., 1:] & positive[..., :-1], jnp.diff(logs), jnp.nan)
+
+
+def synchrony(
+    x: Float[ArrayLike, "... sites years"], *, min_overlap: int = 5
+) -> Float[Array, "..."]:
+    """The mean of Pearson's correlation over all pairs of sites, each on the years that it shares.
+
+    Pass growth rates for the usual measure. A pair counts if it shares `min_overlap` values and
+    both of its sites vary in those years; the result is NaN if no pair does.
+    """
+    series = as_series(x)
+    if series.ndim < 2:
+        raise InputError(f"synchrony needs the shape (..., sites, years), not {series.shape}.")
+    seen = (~jnp.isnan(series)).astype(series.dtype)
+    deviations = jnp.nan_to_num(series - jnp.nanmean(series, axis=-1, keepdims=True))
+
+    def over_shared_years(one: Array, other: Array) -> Array:
+        return jnp.einsum("...it,...jt->...ij", one, other)
+
+    shared = over_shared_years(seen, seen)
+    count = jnp.maximum(shared, 1)
+    sums, squares = over_shared_years(deviations, seen), over_shared_years(deviations**2, seen)
+    spread = squares - sums**2 / count
+    varies = spread > 1e3 * jnp.finfo(series.dtype).eps * squares
+    counts = jnp.triu(
+        varies & varies.mT & (shared >= check_count("min_overlap", min_overlap, 2)), 1
+    )
+    covariance = over_shared_years(deviations, deviations) - sums * sums.mT / count
+    correlation = covariance / jnp.sqrt(jnp.where(counts, spread * spread.mT, 1.0))
+    return jnp.where(counts, correlation, 0.0).sum((-2, -1)) / counts.sum((-2, -1))
+
+
+def phase_codes(
+    regional: Float[ArrayLike, "... years"], peak_above: ArrayLike
+) -> Int[Array, "..."]:
+    """Each year's phase: 0 for Increase, 1 for Low, 2 for Peak, -1 where a gap hides it.
+
+    The first year is taken not to follow a Peak.
+    """
+    now = jnp.asarray(regional)
+    before = jnp.concatenate([jnp.zeros_like(now[..., :1]), now[..., :-1]], axis=-1)
+    codes = classify_phase(now, before, peak_above)
+    unknown = jnp.isnan(now) | (jnp.isnan(before) & (codes != PHASES.index("P")))
+    return jnp.where(unknown, -1, codes)

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from jaxcycles.cycles import Description, describe, periodogram
-from jaxcycles.cycles._uneven import frequencies, lomb_scargle
+from jaxcycles.cycles._periods import frequencies, lomb_scargle
 from jaxcycles.data import Panel
 from jaxcycles.data._steps import at_own_step
 from jaxcycles.plot._style import (

@@ -144,7 +144,7 @@ def test_a_trend_counted_every_second_year_has_no_short_period():
 def test_uneven_times_get_the_periodogram_of_scipy():
     from scipy.signal import lombscargle
 
-    from jaxcycles.cycles._uneven import frequencies, lomb_scargle
+    from jaxcycles.cycles._periods import frequencies, lomb_scargle
 
     rng = np.random.default_rng(0)
     days = rng.integers(1, 9, 60).cumsum()

@@ -1,14 +1,12 @@
 """Cycles, their continuation and their bifurcations, for any deterministic year map."""
 
 from jaxcycles.dynamics._bifurcation._bifurcate import bifurcate
-from jaxcycles.dynamics._bifurcation._branch import Branch
-from jaxcycles.dynamics._bifurcation._diagram import BifurcationDiagram
-from jaxcycles.dynamics._bifurcation._find import find_cycles
-from jaxcycles.dynamics._bifurcation._follow import follow
+from jaxcycles.dynamics._bifurcation._branch import Branch, follow
+from jaxcycles.dynamics._bifurcation._cycles import find_cycles
+from jaxcycles.dynamics._bifurcation._diagrams import BifurcationDiagram, BifurcationMap
 from jaxcycles.dynamics._bifurcation._limit_cycles import limit_cycles
-from jaxcycles.dynamics._bifurcation._map import BifurcationMap
 from jaxcycles.dynamics._bifurcation._orbit import LimitCycle, Orbit
-from jaxcycles.dynamics._bifurcation._orbit_diagram import OrbitDiagram, orbit_diagram
+from jaxcycles.dynamics._bifurcation._simulated import OrbitDiagram, orbit_diagram
 
 __all__ = [
     "BifurcationDiagram",

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from jaxcycles._errors import InputError, check_count
+from jaxcycles.checks._entry import check_single
 from jaxcycles.checks._trial import threads_for
 from jaxcycles.dynamics._bifurcation._branch import Branch
 from jaxcycles.dynamics._bifurcation._checks import (
@@ -18,16 +19,14 @@ from jaxcycles.dynamics._bifurcation._checks import (
     check_deterministic,
     check_periods,
     check_ranges,
-    check_single,
     check_stepping,
     search_key,
 )
-from jaxcycles.dynamics._bifurcation._diagram import BifurcationDiagram
+from jaxcycles.dynamics._bifurcation._diagrams import BifurcationDiagram, BifurcationMap
 from jaxcycles.dynamics._bifurcation._equations import Equations
 from jaxcycles.dynamics._bifurcation._laps import SEGMENTS, Laps, lap_map
 from jaxcycles.dynamics._bifurcation._limit_cycles import lap_tracks
 from jaxcycles.dynamics._bifurcation._line import Line, families
-from jaxcycles.dynamics._bifurcation._map import BifurcationMap
 from jaxcycles.dynamics._bifurcation._multipliers import HOPF
 from jaxcycles.dynamics._bifurcation._orbit import kind_at
 from jaxcycles.dynamics._bifurcation._plane import Plane

@@ -95,7 +95,7 @@ def _walk(equations: Equations, start: Node, stepping: Stepping) -> tuple[list[N
     nodes, homes = [start], equations.shifts(start.z)
     if _is_leaving(equations, start):
         return nodes, End.BOUNDARY
-    legs = equations.stepper.walk(start.z, start.tangent, homes, stepping.step, stepping.slack)
+    legs = equations.walker.walk(start.z, start.tangent, homes, stepping.step, stepping.slack)
     for solutions, step, failed in legs:
         nodes += (equations.node(*solution) for solution in solutions)
         if len(nodes) > stepping.max_steps + 1:

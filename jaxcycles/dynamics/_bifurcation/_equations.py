@@ -20,8 +20,8 @@ from jaxcycles.dynamics._bifurcation._multipliers import (
     is_repeated,
     multipliers_of,
 )
-from jaxcycles.dynamics._bifurcation._stepper import Stepper
 from jaxcycles.dynamics._bifurcation._unforced import forcing
+from jaxcycles.dynamics._bifurcation._walk import Walker
 from jaxcycles.dynamics._bifurcation._year_map import YearMap, jacobians_in
 from jaxcycles.models._base import AbstractDensityModel
 
@@ -153,19 +153,19 @@ class Equations:
 
         By default the plane lies across the branch. With no parameter varied, none is needed.
         """
-        found, solution = self.stepper.correct(guess, normal)
+        found, solution = self.walker.correct(guess, normal)
         return self.node(*solution) if found else None
 
     def node(self, z: np.ndarray, tangent: np.ndarray, jets: np.ndarray) -> Node:
-        """A solution as the `stepper` gives it."""
+        """A solution as the `walker` gives it."""
         return Node(z, tangent, self.jacobians(jets))
 
     @functools.cached_property
-    def stepper(self) -> Stepper:
-        return Stepper(self)
+    def walker(self) -> Walker:
+        return Walker(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "stepper"}
+        return {name: value for name, value in vars(self).items() if name != "walker"}
 
 
 def _is_prime(number: int) -> bool:

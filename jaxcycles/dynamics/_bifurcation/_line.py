@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxcycles.dynamics._bifurcation._cells import RESOLUTION
 from jaxcycles.dynamics._bifurcation._continuation import Stepping, continue_from, double, settle
+from jaxcycles.dynamics._bifurcation._cycles import CycleSearch
 from jaxcycles.dynamics._bifurcation._equations import Equations, length
 from jaxcycles.dynamics._bifurcation._events import is_undecided
 from jaxcycles.dynamics._bifurcation._multipliers import PERIOD_DOUBLING
-from jaxcycles.dynamics._bifurcation._search import Search
 from jaxcycles.dynamics._bifurcation._starts import Scatter
 from jaxcycles.dynamics._bifurcation._track import LOOSE_ENDS, Guess, Track
 from jaxcycles.dynamics._bifurcation._walk import MERGING
@@ -48,7 +48,9 @@ class Line:
         scatter: Scatter,
     ) -> None:
         self._year_map, self.low, self.high, self._stepping = year_map, low, high, stepping
-        self._search = Search(year_map, _sample(low, high, starts), _STARTS_AT_EACH_VALUE, scatter)
+        self._search = CycleSearch(
+            year_map, _sample(low, high, starts), _STARTS_AT_EACH_VALUE, scatter
+        )
         self._tracks: dict[int, Tracks] = {}
         self._doubled: set[Track] = set()
 

@@ -23,7 +23,7 @@ from jaxcycles.dynamics._bifurcation._year_map import YearMap
 Count = tuple[int, int]
 """How many cycles there are, and how many of them are stable."""
 
-Place = tuple[int, float]
+Transect = tuple[int, float]
 """A line: which parameter is held on it, and at what fraction of its range."""
 
 # Off the edges, where a model is often degenerate: no forcing, say, or no growth.
@@ -46,10 +46,10 @@ class Plane:
     ) -> None:
         self._year_map, self._low, self._high = year_map, low, high
         self._stepping, self._new_line = stepping, new_line
-        self._lines: dict[Place, Line] = {}
-        self._places: dict[int, list[Place]] = {}
+        self._lines: dict[Transect, Line] = {}
+        self._places: dict[int, list[Transect]] = {}
         self._curves: dict[tuple[int, str], Tracks] = {}
-        self._done: dict[int, set[tuple[Track, Place | None]]] = {}
+        self._done: dict[int, set[tuple[Track, Transect | None]]] = {}
 
     def curves(self, period: int) -> list[Track]:
         """The curves on which the number or the stability of a period's cycles may change."""
@@ -73,7 +73,7 @@ class Plane:
     def _own_curves(self, period: int) -> list[Track]:
         return [curve for kind in KINDS for curve in self._curves[period, kind]]
 
-    def _round_junctions(self, period: int) -> Iterator[Place]:
+    def _round_junctions(self, period: int) -> Iterator[Transect]:
         """Lines that box in each change of stability on a curve that no known curve explains."""
         curves = self._own_curves(period)
         for curve in curves:
@@ -127,7 +127,7 @@ class Plane:
         lines = [self._line(place) for place in self._places[period] if place[0] == index]
         return [fraction for line in lines for fraction in line.loose_ends(period)]
 
-    def _add_line(self, period: int, place: Place) -> None:
+    def _add_line(self, period: int, place: Transect) -> None:
         # The shorter cycles come first, because the longer ones are born from them.
         if period % 2 == 0:
             self._add_line(period // 2, place)
@@ -135,7 +135,7 @@ class Plane:
             self._places[period].append(place)
         self._exchange(period)
 
-    def _line(self, place: Place) -> Line:
+    def _line(self, place: Transect) -> Line:
         if place not in self._lines:
             index, fraction = place
             low, high = self._low.copy(), self._high.copy()
@@ -159,7 +159,7 @@ class Plane:
                     for curve in self._curves[period, kind]:
                         self._seed(place, curve, place[0])
 
-    def _is_new(self, track: Track, place: Place | None) -> bool:
+    def _is_new(self, track: Track, place: Transect | None) -> bool:
         """True once, for a track as a seed of this line, or with no line as one of curves."""
         done = self._done[track.equations.period]
         new = (track, place) not in done
@@ -173,7 +173,7 @@ class Plane:
                     curves = self._curves[branch.equations.period, str(node.bifurcation)]
                     curves.add(branch.equations.unpack(node.z))
 
-    def _seed(self, place: Place, track: Track, index: int) -> None:
+    def _seed(self, place: Transect, track: Track, index: int) -> None:
         """Start a branch wherever `track` crosses a line, whose held parameter it varies."""
         if self._is_new(track, place):
             for z in track.crossings(index, place[1]):

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcycles.dynamics._exponents._variational import Jet, Solver, is_plain_flow, solver_tolerance
+from jaxcycles.dynamics._exponents._stretching import is_plain_flow
 from jaxcycles.models._base import AbstractDensityModel
 from jaxcycles.runtime._one_kernel import in_one_kernel, kernel_options
 from jaxcycles.runtime._threads import stop_if_abandoned
 from jaxcycles.solvers._solver import LONGEST_STEP
+from jaxcycles.solvers._variational import Jet, JetSolver, jet_tolerance
 
 _LANES = 32
 # A solver's tolerance, longest step and most steps where only a first idea is wanted.
@@ -40,8 +41,8 @@ def year_jet(
     if is_plain_flow(model):
 
         def solve(state: Array, values: Array, rough: Array) -> Jet:
-            solver = Solver(
-                jnp.where(rough, _ROUGH_TOLERANCE, solver_tolerance(model)),
+            solver = JetSolver(
+                jnp.where(rough, _ROUGH_TOLERANCE, jet_tolerance(model)),
                 jnp.where(rough, _ROUGH_STEPS, _MAX_STEPS),
                 jnp.where(rough, _ROUGH_STRIDE * longest, longest),
             )

@@ -12,7 +12,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
 from jaxcycles.checks._entry import check_model
-from jaxcycles.dynamics._exponents._stretching import Run, begin, is_followed_within_years, stretch
+from jaxcycles.dynamics._exponents._stretching import (
+    Perturbed,
+    begin,
+    is_followed_within_years,
+    stretch,
+)
 from jaxcycles.models._advance import check_bound, has_within_year
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, LogDensities
 from jaxcycles.models._flow import AbstractFlow
@@ -147,7 +152,11 @@ def ordinary_start(model: AbstractDensityModel) -> Array:
 
 
 def _follow(
-    model: AbstractDensityModel, run: Run, key: PRNGKeyArray | None, years: int, may_be_empty: bool
+    model: AbstractDensityModel,
+    run: Perturbed,
+    key: PRNGKeyArray | None,
+    years: int,
+    may_be_empty: bool,
 ) -> tuple[Array, Array]:
     """Each year's log stretches and log densities. It pauses now and then, to let Ctrl-C in."""
     keys = None if key is None else jax.random.split(key, years)

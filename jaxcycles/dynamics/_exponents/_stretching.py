@@ -12,10 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxcycles.dynamics._exponents._variational import Jet, Solver, is_plain_flow, solver_tolerance
+from jaxcycles.models._advance import own_step
 from jaxcycles.models._base import AbstractDensityModel, LogDensities
+from jaxcycles.models._flow import AbstractFlow
 from jaxcycles.solvers._field import defines, log_floor, seen
 from jaxcycles.solvers._solver import by_jacobian
+from jaxcycles.solvers._switches import smooth_between_breaks
+from jaxcycles.solvers._variational import Jet, JetSolver, jet_tolerance
 
 Frame = Float[Array, "exponents variables"]
 ByYear = Float[Array, "years ..."]
@@ -23,7 +26,7 @@ ByYear = Float[Array, "years ..."]
 _MAX_STEPS = 20_000
 
 
-class Run(NamedTuple):
+class Perturbed(NamedTuple):
     """A state, orthonormal perturbations of it, and which variables have always been zero."""
 
     state: LogDensities
@@ -31,10 +34,15 @@ class Run(NamedTuple):
     absent: Bool[Array, " variables"]
 
 
-def begin(state: LogDensities, count: int) -> Run:
+def begin(state: LogDensities, count: int) -> Perturbed:
     """A frame in general position, which no invariant direction of the model can hold back."""
     frame = np.linalg.qr(np.random.default_rng(0).normal(size=(len(state), count)))[0].T
-    return Run(state, jnp.asarray(frame, state.dtype), state == -jnp.inf)
+    return Perturbed(state, jnp.asarray(frame, state.dtype), state == -jnp.inf)
+
+
+def is_plain_flow(model: Any) -> bool:
+    """Whether a year without noise is just a smooth differential equation and its breaks."""
+    return isinstance(model, AbstractFlow) and not own_step(model) and smooth_between_breaks(model)
 
 
 def is_followed_within_years(model: AbstractDensityModel, key: PRNGKeyArray | None) -> bool:
@@ -44,23 +52,23 @@ def is_followed_within_years(model: AbstractDensityModel, key: PRNGKeyArray | No
 
 @eqx.filter_jit
 def stretch(
-    model: AbstractDensityModel, run: Run, keys: Any, years: int, may_be_empty: bool
-) -> tuple[Run, tuple[ByYear, ByYear]]:
+    model: AbstractDensityModel, run: Perturbed, keys: Any, years: int, may_be_empty: bool
+) -> tuple[Perturbed, tuple[ByYear, ByYear]]:
     """The run some years on, with each year's log stretches and log densities; NaN if it fails."""
 
-    def one_year(run: Run, key: PRNGKeyArray | None) -> tuple[Run, tuple[Array, Array]]:
+    def one_year(run: Perturbed, key: PRNGKeyArray | None) -> tuple[Perturbed, tuple[Array, Array]]:
         if is_followed_within_years(model, key):
             after, frame, logs = _by_solver(model, run, may_be_empty)
         else:
             after, frame, logs = _by_step(model, run, key)
         failed = model.failed(after)
         after, logs = (jnp.where(failed, jnp.nan, each) for each in (after, logs))
-        return Run(after, frame, run.absent & (after == -jnp.inf)), (logs, after)
+        return Perturbed(after, frame, run.absent & (after == -jnp.inf)), (logs, after)
 
     return jax.lax.scan(one_year, run, keys, years)
 
 
-def _by_step(model: AbstractDensityModel, run: Run, key: Any) -> tuple[Array, Frame, Array]:
+def _by_step(model: AbstractDensityModel, run: Perturbed, key: Any) -> tuple[Array, Frame, Array]:
     state, limits = run.state, jnp.finfo(run.state.dtype)
     if len(state) > 1:
         # A density that has underflowed has no derivative in logs, so one just above it stands in.
@@ -74,7 +82,7 @@ def _by_step(model: AbstractDensityModel, run: Run, key: Any) -> tuple[Array, Fr
     return after if len(state) > 1 else image, *_orthonormalise(moved, run.frame)
 
 
-def _by_solver(model: Any, run: Run, may_be_empty: bool) -> tuple[Array, Frame, Array]:
+def _by_solver(model: Any, run: Perturbed, may_be_empty: bool) -> tuple[Array, Frame, Array]:
     jet = jnp.concatenate([run.state[None], run.frame / seen(run.state)])
     jet, logs = jnp.split(_year(model, jet, may_be_empty), [jet.size])
     jet = jet.reshape(-1, len(run.state))
@@ -85,14 +93,14 @@ def _by_solver(model: Any, run: Run, may_be_empty: bool) -> tuple[Array, Frame, 
 
 @by_jacobian
 def _year(model: Any, jet: Jet, may_be_empty: bool, *, differentiated: bool) -> Array:
-    solver = _Straightening(solver_tolerance(model), _MAX_STEPS)
+    solver = _Straightening(jet_tolerance(model), _MAX_STEPS)
     values, logs = jnp.zeros((len(jet), 0)), jnp.zeros(len(jet) - 1)
     jet, logs = solver.year(lambda _: model, jet, values, logs, may_be_empty)
     return jnp.concatenate([jet.ravel(), logs])
 
 
 @dataclass(frozen=True)
-class _Straightening(Solver):
+class _Straightening(JetSolver):
     """Keeps the frame orthonormal. Over a whole year, a quickly shrinking side would be lost."""
 
     def weights(self, jet: Jet) -> Array:

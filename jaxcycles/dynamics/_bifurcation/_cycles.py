@@ -1,17 +1,34 @@
-"""Looking for cycles with no help: short runs from random starts, then Newton's method.
+"""`find_cycles`, and the search for cycles of whole years that `bifurcate` shares with it.
 
-Runs settle on the stable cycles and linger near the saddles, so the states at which they nearly
-repeat are good starts. Points between the states that they visit lead to the rest.
+Short runs from random starts settle on the stable cycles and linger near the saddles, so the states
+at which they nearly repeat are good starts for Newton's method. Points between the states that they
+visit lead to the rest.
 """
 
 import functools
+import numbers
 import warnings
 
 import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxcycles.dynamics._bifurcation._starts import Scatter
+from jaxcycles._errors import check_count
+from jaxcycles.dynamics._bifurcation._checks import (
+    MOST_STARTS,
+    Covariates,
+    check_deterministic,
+    check_period,
+    search_key,
+)
+from jaxcycles.dynamics._bifurcation._equations import Equations, Node, length
+from jaxcycles.dynamics._bifurcation._orbit import Orbit
+from jaxcycles.dynamics._bifurcation._starts import Scatter, filled
 from jaxcycles.dynamics._bifurcation._track import Guess
 from jaxcycles.dynamics._bifurcation._year_map import YearMap, jacobians_in
+from jaxcycles.models._base import AbstractModel
+from jaxcycles.runtime import small_work
+
+_SAME = 1e-6
 
 _YEARS = 48
 # How far, in log density, Newton's method may go from each of the four starts that a run gives.
@@ -21,7 +38,51 @@ _CONVERGED = 1e-4
 _DISTINCT = 1e-3
 
 
-class Search:
+@small_work
+def find_cycles(
+    model: AbstractModel,
+    period: int,
+    *,
+    starts: int | ArrayLike = 400,
+    covariates: Covariates = None,
+    key: PRNGKeyArray | None = None,
+) -> list[Orbit]:
+    """The cycles whose least period is `period` years, each once, the most stable first.
+
+    Args:
+        model: a deterministic map or flow.
+        period: 1 for equilibria and annual cycles.
+        starts: how many starts of Newton's method to try, or your own starting densities.
+        covariates: one number for each that the model reads.
+        key: places the starts. The default is a fixed key, so a call is repeatable.
+    """
+    year_map = YearMap(check_deterministic(model, covariates=covariates))
+    period, none = check_period(year_map.model, period, "period"), np.empty(0)
+    if isinstance(starts, numbers.Number):
+        count = check_count("starts", starts, maximum=MOST_STARTS)
+        guesses = CycleSearch(year_map, none[None], count, Scatter(search_key(key)))(period)
+    else:
+        states = filled(year_map.model, starts)
+        guesses = _solve_from(year_map, period, states, states[:, :0], np.full(len(states), np.inf))
+
+    equations = Equations(year_map, period, none, none)
+    found: list[Node] = []
+
+    def is_new(z: np.ndarray) -> bool:
+        shifts = equations.shifts(z)
+        return length(equations.departure(z)) > _SAME and not any(
+            np.abs(shifts - node.z).max(axis=1).min() < _SAME for node in found
+        )
+
+    for guess in guesses:
+        z = equations.pack(*guess)
+        if is_new(z) and (node := equations.correct(z)) and node.isolated and is_new(node.z):
+            found.append(node)
+    orbits = [Orbit(equations, node) for node in found]
+    return sorted(orbits, key=lambda orbit: abs(orbit.multipliers[0]))
+
+
+class CycleSearch:
     """Runs at each row of `values`, which give `starts` starts of Newton's method at each."""
 
     def __init__(
@@ -35,7 +96,7 @@ class Search:
         """Rough cycles whose least period is `period`, each of them once."""
         starts = self._starts(period)
         values = np.repeat(self._values, len(_REACH), axis=0)
-        return solve_from(self._year_map, period, starts, values, np.resize(_REACH, len(starts)))
+        return _solve_from(self._year_map, period, starts, values, np.resize(_REACH, len(starts)))
 
     @functools.cached_property
     def _paths(self) -> np.ndarray:
@@ -73,7 +134,7 @@ class Search:
         return np.stack(starts, axis=1).reshape(-1, paths.shape[-1])
 
 
-def solve_from(
+def _solve_from(
     year_map: YearMap, period: int, starts: np.ndarray, values: np.ndarray, reach: np.ndarray
 ) -> list[Guess]:
     """The distinct cycles of this least period that Newton's method reaches from `starts`."""

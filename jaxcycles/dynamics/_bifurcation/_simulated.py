@@ -1,17 +1,22 @@
-"""`orbit_diagram`: the long-run densities along one parameter, by simulation."""
+"""Orbit diagrams and cobwebs, which come from runs of a model and solve no equations."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
 from jaxcycles._plottable import Plottable
+from jaxcycles.checks._entry import check_single
 from jaxcycles.dynamics._bifurcation._checks import Covariates, Ranges, check_ranges, held
+from jaxcycles.dynamics._bifurcation._starts import a_year_on
 from jaxcycles.dynamics._bifurcation._year_map import with_values
 from jaxcycles.dynamics._exponents._lyapunov import ordinary_start
+from jaxcycles.models._advance import check_bound
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel
 from jaxcycles.runs import simulate
 from jaxcycles.runs._simulation._starts import log_starts
@@ -21,6 +26,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_POINTS = 1_000_000
+
+_COBWEB_POINTS = 400
+_MOST_YEARS = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,3 +107,35 @@ def orbit_diagram(
     )
     records = {each: np.asarray(runs[each]) for each in runs.names if runs[each].ndim == 3}
     return OrbitDiagram(name, values, records, np.asarray(runs.failed))
+
+
+def cobweb_lines(
+    model: AbstractModel, start: float | None, years: int, log: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Densities that span a noise-free run, those a year after them, and the run itself."""
+    check_single(model)
+    check_bound(model)
+    if not isinstance(model, AbstractDensityModel) or len(model.variables) != 1:
+        raise InputError(
+            f"A cobweb needs a model of one density with no delay, and {type(model).__name__} is "
+            "not one. Draw an orbit diagram instead."
+        )
+    state = model.initial_state() - np.log(5) if start is None else log_starts(model, start)
+    if state.shape != (1,):
+        raise InputError(f"A cobweb has one start, not {start!r}.")
+    if state[0] == -np.inf:
+        raise InputError("A cobweb needs a start above zero.")
+    run = np.asarray(_run(model, state, check_count("years", years, maximum=_MOST_YEARS)))
+    low, high = run[np.isfinite(run) & (run > 0)].min(), 1.15 * run[np.isfinite(run)].max()
+    now = (
+        np.geomspace(low / 2, high, _COBWEB_POINTS)
+        if log
+        else np.linspace(1e-9 * high, high, _COBWEB_POINTS)
+    )
+    return now, np.exp(a_year_on(model, np.log(now)[:, None]))[:, 0], run
+
+
+@eqx.filter_jit
+def _run(model: AbstractDensityModel, state: Array, years: int) -> Array:
+    path = jax.lax.scan(lambda x, _: (model.step(x), x[0]), state, length=years + 1)[1]
+    return jnp.exp(path)

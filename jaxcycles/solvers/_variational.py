@@ -15,17 +15,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.integrate import DOP853
 
-from jaxcycles.models._advance import own_step
-from jaxcycles.models._flow import AbstractFlow
 from jaxcycles.solvers._breaks import break_times, has_breaks, inside, jump, next_break, slack
 from jaxcycles.solvers._field import log_field, rates_of_change, without_zeros
 from jaxcycles.solvers._solver import LONGEST_STEP
-from jaxcycles.solvers._switches import smooth_between_breaks
 
 Jet = Float[Array, "1+directions variables"]
 """Log densities, then their derivative in each of some directions."""
 
-Field = Callable[[Array, Array, Array], Array]
+FlowAt = Callable[[Array], Any]
+"""From the values of the parameters that move, to the flow that has them."""
+
+MovingField = Callable[[Array, Array, Array], Array]
+"""From a time, a state and those values, to the state's rate of change."""
 
 _STAGES = DOP853.n_stages
 # The stages' shares in each later stage, then in the step and in the two error estimates.
@@ -34,19 +35,13 @@ _SHARES = np.vstack([DOP853.A, DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES
 _DERIVATIVE_WEIGHT = 0.01
 
 
-def is_plain_flow(model: Any) -> bool:
-    """Whether a year without noise is just a smooth differential equation and its breaks."""
-    return isinstance(model, AbstractFlow) and not own_step(model) and smooth_between_breaks(model)
-
-
-def solver_tolerance(model: Any) -> float:
-    """The error estimate of order 8 is so cautious that this is as accurate as `model.step`."""
-    own = model.tolerance if isinstance(model, AbstractFlow) else 0.0
-    return max(min(100 * own, 1e-6), 100 * float(jnp.finfo(jnp.result_type(float)).eps))
+def jet_tolerance(flow: Any) -> float:
+    """The error estimate of order 8 is so cautious that this is as accurate as `flow.step`."""
+    return max(min(100 * flow.tolerance, 1e-6), 100 * float(jnp.finfo(jnp.result_type(float)).eps))
 
 
 @dataclass(frozen=True)
-class Solver:
+class JetSolver:
     """Takes a jet on, and gives NaN if it fails. The jet of `values` moves the parameters.
 
     A subclass may change the directions after each step, and keep a `tally` of what it did.
@@ -66,7 +61,7 @@ class Solver:
 
     def year(
         self,
-        flow_at: Callable[[Array], AbstractFlow],
+        flow_at: FlowAt,
         jet: Jet,
         values: Jet,
         tally: Any = None,
@@ -95,9 +90,7 @@ class Solver:
         jet, _, tally = jax.lax.scan(to_next_stop, start, length=times.size + 1)[0]
         return jnp.where(jnp.isfinite(times).all(), jet, jnp.nan), tally
 
-    def _stretch(
-        self, flow_at: Callable[[Array], AbstractFlow], jet: Jet, values: Jet, tally: Any
-    ) -> tuple[Jet, Any]:
+    def _stretch(self, flow_at: FlowAt, jet: Jet, values: Jet, tally: Any) -> tuple[Jet, Any]:
         """From one break to the next, on a clock on which their times are the last two values."""
 
         def chart(values: Array) -> tuple:
@@ -118,7 +111,7 @@ class Solver:
         return _push(to_logs, end), tally
 
     def integrate(
-        self, field: Field, jet: Jet, values: Jet, tally: Any, longest: ArrayLike
+        self, field: MovingField, jet: Jet, values: Jet, tally: Any, longest: ArrayLike
     ) -> tuple[Jet, Any]:
         """The jet at time 1, where d(state)/dt = field(t, state, values)."""
         shares, offsets = jnp.asarray(_SHARES)[..., None, None], jnp.asarray(DOP853.C)
