@@ -118,3 +118,17 @@ def test_a_stiff_flow_has_its_equilibrium_found_or_a_warning():
     assert orbit.multipliers[0] == pytest.approx(np.exp(np.roots([1, 5000, 5000]).max()))
     with pytest.warns(UserWarning, match="failed within a year from every start"):
         assert jc.find_cycles(Follower(1e6), 1, starts=8) == []
+
+
+class Latecomer(Follower):
+    """It has an equilibrium only where it is stiff: both densities are rate / 3000 - 1."""
+
+    def derivative(self, t, n):
+        return [n[0] * (self.rate / 3000 - 1 - n[1]), self.rate * (n[0] - n[1])]
+
+
+@pytest.mark.slow
+def test_a_branch_is_found_in_the_stiff_part_of_a_range():
+    diagram = jc.bifurcate(Latecomer(), {"rate": (1, 6000)}, periods=1, starts=32)
+    (orbit,) = diagram.at(rate=4500)
+    np.testing.assert_allclose(orbit.densities, 0.5, rtol=1e-6)

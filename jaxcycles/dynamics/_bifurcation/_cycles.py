@@ -22,6 +22,7 @@ from jaxcycles.dynamics._bifurcation._checks import (
 )
 from jaxcycles.dynamics._bifurcation._equations import Equations, Node, length
 from jaxcycles.dynamics._bifurcation._orbit import Orbit
+from jaxcycles.dynamics._bifurcation._repeats import falls_into, repeats
 from jaxcycles.dynamics._bifurcation._starts import Scatter, filled
 from jaxcycles.dynamics._bifurcation._track import Guess
 from jaxcycles.dynamics._bifurcation._year_map import YearMap, jacobians_in
@@ -69,10 +70,10 @@ def find_cycles(
     found: list[Node] = []
 
     def is_new(z: np.ndarray) -> bool:
+        # Most guesses repeat a known cycle, so that is asked first.
         shifts = equations.shifts(z)
-        return length(equations.departure(z)) > _SAME and not any(
-            np.abs(shifts - node.z).max(axis=1).min() < _SAME for node in found
-        )
+        known = any(np.abs(shifts - node.z).max(axis=1).min() < _SAME for node in found)
+        return not known and length(equations.departure(z)) > _SAME
 
     for guess in guesses:
         z = equations.pack(*guess)
@@ -142,16 +143,19 @@ def _solve_from(
     low, high = starts - reach[:, None], starts + reach[:, None]
     earlier = np.full_like(starts, np.nan)
     found: dict[int, Guess] = {}
+    solvable = False
     for _ in range(_NEWTON_STEPS):
         # Starts that have come together need go on only as one.
         rounded = np.column_stack([states[live].round(3), values[live]])
         live = live[np.sort(np.unique(rounded, axis=0, return_index=True)[1])]
         if not live.size:
             break
-        years, update = _newton(year_map, period, states[live], values[live])
+        path, update = _shoot(year_map, period, states[live], values[live])
+        solvable = solvable or not np.isnan(path[:, 1]).any(axis=1).all()
+        years = path[:, :-1]
         change = np.abs(update).max(axis=1)
-        apart = np.abs(years[:, 1:] - years[:, :1]).max(axis=2).min(axis=1, initial=np.inf)
-        shorter = (apart < _DISTINCT) & (change < _DISTINCT)
+        shorter = change < _DISTINCT
+        shorter[shorter] = _is_shorter(years[shorter])
         for place in np.flatnonzero((change < _CONVERGED) & ~shorter):
             found[live[place]] = (years[place], values[live[place]])
         moved = np.clip(states[live] - update, low[live], high[live])
@@ -159,28 +163,33 @@ def _solve_from(
         stuck = (moved == states[live]).all(axis=1) | (moved == earlier[live]).all(axis=1)
         earlier[live], states[live] = states[live], moved
         live = live[(change >= _CONVERGED) & ~shorter & ~stuck]
-    if not found:
-        _warn_if_unsolvable(year_map, starts, values)
-    return sorted(found.values(), key=lambda guess: guess[0][0].tolist())
-
-
-def _warn_if_unsolvable(year_map: YearMap, starts: np.ndarray, values: np.ndarray) -> None:
-    """To find no cycle says nothing of a model that could not be run."""
-    # The first start nearly always settles it.
-    tries = (year_map(starts[:some], values[:some], rough=True)[:, 0] for some in (1, None))
-    if len(starts) and all(np.isnan(ends).any(axis=1).all() for ends in tries):
+    if len(starts) and not solvable:
+        # To find no cycle says nothing of a model that could not be run.
         warnings.warn(
             f"{type(year_map.model).__name__} failed within a year from every start, so it may "
             "have cycles that were not found. Check that its densities stay positive and finite, "
             "and that a flow is not too stiff.",
             stacklevel=1,
         )
+    return sorted(found.values(), key=lambda guess: guess[0][0].tolist())
 
 
-def _newton(
+def _is_shorter(years: np.ndarray) -> np.ndarray:
+    """Whether each of some rough cycles has a shorter period."""
+    shorter = np.zeros(len(years), bool)
+    for parts in repeats(years.shape[1]):
+        shorter |= falls_into(years, parts, _DISTINCT / 2)
+    return shorter
+
+
+def _shoot(
     year_map: YearMap, period: int, states: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The years from each state on, and Newton's update for it to recur; NaN if there is none."""
+    """The path from each state, and Newton's update for it to recur; NaN if there is none.
+
+    Continuation's `Newton` has every year as an unknown, which a search cannot afford. With only
+    the first, all starts go as one batch, and those that meet or reach a shorter cycle drop out.
+    """
     years, identity = [states], np.eye(year_map.size)
     product = identity
     with np.errstate(all="ignore"):
@@ -191,6 +200,6 @@ def _newton(
         matrices = product - identity
         regular = np.isfinite(np.linalg.slogdet(matrices)[1])
         update = np.full_like(states, np.nan)
-        gaps = (years.pop() - states)[regular, :, None]
+        gaps = (years[-1] - states)[regular, :, None]
         update[regular] = np.linalg.solve(matrices[regular], gaps)[..., 0]
     return np.stack(years, axis=1), np.where(np.isfinite(update), update, np.nan)

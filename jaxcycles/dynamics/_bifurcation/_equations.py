@@ -20,6 +20,7 @@ from jaxcycles.dynamics._bifurcation._multipliers import (
     is_repeated,
     multipliers_of,
 )
+from jaxcycles.dynamics._bifurcation._repeats import repeats, spread
 from jaxcycles.dynamics._bifurcation._unforced import forcing
 from jaxcycles.dynamics._bifurcation._walk import Walker
 from jaxcycles.dynamics._bifurcation._year_map import YearMap, jacobians_in
@@ -84,8 +85,7 @@ class Equations:
         self.scale = _LOG_DENSITY_RANGE * math.sqrt(self._count)
         self._spans = np.diag(high - low)[self.free]
         self._next = np.roll(np.arange(self._count), -year_map.size)
-        self.repeats = [p for p in range(2, period + 1) if period % p == 0 and _is_prime(p)]
-        """Into how many equal parts a cycle may fall, as it merges with a shorter one."""
+        self._repeats = repeats(period)
 
     @property
     def model(self) -> AbstractDensityModel:
@@ -135,14 +135,10 @@ class Equations:
 
     def departure(self, z: np.ndarray) -> np.ndarray:
         """What sets z apart from the nearest cycle of a shorter period; infinite if annual."""
-        if not self.repeats:
+        if not self._repeats:
             return np.array([np.inf])
-        return min((self._spread(z, parts) for parts in self.repeats), key=length)
-
-    def _spread(self, z: np.ndarray, parts: int) -> np.ndarray:
-        """How each of some equal parts of the cycle differs from their mean."""
-        each = z[: self._count].reshape(parts, -1)
-        return (each - each.sum(axis=0) / parts).ravel()
+        states = z[: self._count].reshape(self.shape)
+        return min((spread(states, parts).ravel() for parts in self._repeats), key=length)
 
     def axis(self, index: int) -> np.ndarray:
         """The direction of one varied parameter."""
@@ -166,10 +162,6 @@ class Equations:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "walker"}
-
-
-def _is_prime(number: int) -> bool:
-    return all(number % factor for factor in range(2, number))
 
 
 def length(vector: np.ndarray) -> float:

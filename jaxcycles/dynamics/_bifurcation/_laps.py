@@ -10,6 +10,7 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from jaxcycles.dynamics._bifurcation._equations import Equations
+from jaxcycles.dynamics._bifurcation._repeats import spread
 from jaxcycles.dynamics._bifurcation._unforced import SPAN, timed
 from jaxcycles.dynamics._bifurcation._year_map import YearMap, jacobians_in
 from jaxcycles.models._base import AbstractDensityModel
@@ -53,7 +54,7 @@ class Laps(Equations):
 
     def swing(self, z: np.ndarray) -> np.ndarray:
         """What sets z apart from an equilibrium."""
-        return self._spread(z, self.period)
+        return spread(z[: self._count].reshape(self.shape), self.period).ravel()
 
     def jacobians(self, jets: np.ndarray) -> np.ndarray:
         """Those across the lap, which leaves out the multiplier of 1 along it."""

@@ -32,6 +32,7 @@ from jaxcycles.dynamics._bifurcation._laps import (
 )
 from jaxcycles.dynamics._bifurcation._multipliers import PERIOD_DOUBLING
 from jaxcycles.dynamics._bifurcation._orbit import LimitCycle
+from jaxcycles.dynamics._bifurcation._repeats import falls_into
 from jaxcycles.dynamics._bifurcation._starts import Scatter, filled
 from jaxcycles.dynamics._bifurcation._track import Guess, Track
 from jaxcycles.dynamics._bifurcation._unforced import check_unforced
@@ -196,7 +197,10 @@ class _Loops:
 
 
 def _closed(laps: Laps, z: np.ndarray) -> Node | None:
-    """The cycle that Newton's method reaches from a rough one, at its least period."""
+    """The cycle that Newton's method reaches from a rough one, at its least period.
+
+    It takes continuation's own updates one at a time, and shortens them until they are small.
+    """
     held = np.zeros(len(z)) if len(z) == laps.size else laps.axis(0)
     for _ in range(_DAMPED_STEPS):
         swing, update = length(laps.swing(z)), z - laps.walker.correct(z, held, 1)[1][0]
@@ -210,9 +214,10 @@ def _closed(laps: Laps, z: np.ndarray) -> Node | None:
         return None
     course, years = laps.course(z), laps.years(z)
     times = np.linspace(0, years, SEGMENTS, endpoint=False)
+    # The loop that started it may have gone round several times.
     for turns in range(_RETURNS, 1, -1):
-        later = course((times + years / turns) % years)
-        if np.abs(later - course(times)).max() < 1e-3 * np.ptp(later, axis=0).max():
+        states = course(np.linspace(0, years, turns * SEGMENTS, endpoint=False))
+        if falls_into(states, turns, 5e-4 * np.ptp(states, axis=0).max()):
             values = laps.unpack(z)[1]
             values[0] -= np.log(turns)
             z = laps.pack(course(times / turns), values)

@@ -24,6 +24,7 @@ from jaxcycles.dynamics._bifurcation._newton import (
     System,
     Unknowns,
 )
+from jaxcycles.dynamics._bifurcation._repeats import repeats, spread
 from jaxcycles.runtime._threads import stop_if_abandoned
 
 if TYPE_CHECKING:
@@ -203,7 +204,7 @@ class Walker:
         ranged = self._padded(np.arange(len(self._slots)) >= equations.size)
         # A lap can start anywhere, so only its parameter shows that it may be home.
         compared = ranged if equations.unbounded else np.ones(self._unknowns)
-        fixed = [*self._system(equations), ranged, self._spreads(equations.repeats), compared]
+        fixed = [*self._system(equations), ranged, self._spreads(), compared]
         self._fixed = jax.device_put(_packed(fixed))
         self._no_route = np.zeros(years * self._unknowns + 2)
         condition = "phase" if equations.unbounded else "bifurcation" if values == 2 else None
@@ -270,13 +271,14 @@ class Walker:
         span = equations.high - equations.low
         return [equations.period, equations.scale, equations.low, span, linear, rows, kind]
 
-    def _spreads(self, repeats: list[int]) -> np.ndarray:
+    def _spreads(self) -> np.ndarray:
+        """The `spreads` of a `Route`."""
         period = self._shape[0]
         most = sum(self._years >= least for least in (1, 6, 30, 210))  # distinct prime factors
         spreads = np.full((most, self._years, self._years), np.nan)
-        for spread, parts in zip(spreads, repeats, strict=False):
-            spread[:] = 0
-            spread[:period, :period] = np.kron(np.eye(parts) - 1 / parts, np.eye(period // parts))
+        for matrix, parts in zip(spreads, repeats(period), strict=False):
+            matrix[:] = 0
+            matrix[:period, :period] = spread(np.eye(period), parts)
         return spreads
 
 

@@ -18,9 +18,9 @@ from jaxcycles.solvers._solver import LONGEST_STEP
 from jaxcycles.solvers._variational import Jet, JetSolver, jet_tolerance
 
 _LANES = 32
-# A solver's tolerance, longest step and most steps where only a first idea is wanted.
-_ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-5, 300
-_ROUGH_STRIDE = 3
+# Where only a first idea is wanted: the tolerance, and how many times longer a step may be.
+_ROUGH_TOLERANCE, _ROUGH_STRIDE = 1e-5, 3
+# A rough solve may take as many, since a stiff flow needs its short steps at any tolerance.
 _MAX_STEPS = 5000
 
 
@@ -43,7 +43,7 @@ def year_jet(
         def solve(state: Array, values: Array, rough: Array) -> Jet:
             solver = JetSolver(
                 jnp.where(rough, _ROUGH_TOLERANCE, jet_tolerance(model)),
-                jnp.where(rough, _ROUGH_STEPS, _MAX_STEPS),
+                _MAX_STEPS,
                 jnp.where(rough, _ROUGH_STRIDE * longest, longest),
             )
             flow_at = functools.partial(with_values, model, names)
@@ -99,10 +99,7 @@ class YearMap:
         packed[: len(states), self.size : -1] = values
         packed[: len(states), -1] = -1 if rough else 1
         blocks = [self._jets(packed[i : i + _LANES]) for i in range(0, rows, _LANES)]
-        jets = np.concatenate(list(map(np.asarray, blocks)))[: len(states)]
-        # A rough solve gives up early on a hopeless state, and so on every state of a fast flow.
-        too_fast = rough and np.isnan(jets[:, 0]).any(axis=1).all()
-        return self(states, values) if too_fast else jets
+        return np.concatenate(list(map(np.asarray, blocks)))[: len(states)]
 
     def compile(self, function: Callable[..., Array], *fixed: Hashable) -> Callable[..., Array]:
         """`function(jet, *fixed, *arrays)` as a function of the arrays, where `jet` is `year_jet`.
