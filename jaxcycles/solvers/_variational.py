@@ -1,8 +1,9 @@
 """A flow together with its derivatives, for one orbit at a time.
 
 This is Dormand and Prince's adaptive method of order 8 on the variational equations, whose error it
-controls too. Its loop is small enough for XLA to compile as a single function, which makes it
-several times quicker than differentiating `AbstractFlow.step`, both to compile and to run.
+controls too. Continuation and the Lyapunov exponents share it. Its loop is small enough for XLA to
+compile as a single function, which makes it several times quicker than differentiating
+`AbstractFlow.step`, both to compile and to run.
 """
 
 from collections.abc import Callable
@@ -74,6 +75,7 @@ class JetSolver:
                 lambda t, x, p: log_field(t, x, flow_at(p)), jet, values, tally, self.longest
             )
 
+        # This is `through_breaks` on jets: a break's time and its jump move with the values too.
         def to_next_stop(carry: tuple, _: None) -> tuple[tuple, None]:
             jet, first, tally = carry
             upcoming = _push(lambda p: next_break(flow_at(p), first[0]), values)

@@ -1,7 +1,8 @@
 """What kind of motion a run has, which its period alone does not tell.
 
 A run with no period goes on beside a twin. The gap between them grows in chaos, holds in
-quasi-periodic motion, and closes on the way to a cycle.
+quasi-periodic motion, and closes on the way to a cycle. Unlike `Lyapunov`, a twin needs no
+derivatives, so it runs on the kernels that the sweep has compiled already.
 """
 
 import jax

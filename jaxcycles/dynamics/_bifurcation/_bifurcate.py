@@ -20,6 +20,7 @@ from jaxcycles.dynamics._bifurcation._checks import (
     check_periods,
     check_ranges,
     check_stepping,
+    check_unforced,
     search_key,
 )
 from jaxcycles.dynamics._bifurcation._diagrams import BifurcationDiagram, BifurcationMap
@@ -31,7 +32,6 @@ from jaxcycles.dynamics._bifurcation._multipliers import HOPF
 from jaxcycles.dynamics._bifurcation._orbit import kind_at
 from jaxcycles.dynamics._bifurcation._plane import Plane
 from jaxcycles.dynamics._bifurcation._starts import Scatter, one_start
-from jaxcycles.dynamics._bifurcation._unforced import check_unforced
 from jaxcycles.dynamics._bifurcation._year_map import YearMap
 from jaxcycles.models._base import AbstractModel
 from jaxcycles.runtime import small_work

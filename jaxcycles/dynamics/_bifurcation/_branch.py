@@ -13,6 +13,7 @@ from jaxcycles.dynamics._bifurcation._checks import (
     check_deterministic,
     check_ranges,
     check_stepping,
+    check_unforced,
 )
 from jaxcycles.dynamics._bifurcation._continuation import continue_from, double, settle
 from jaxcycles.dynamics._bifurcation._equations import Equations
@@ -27,7 +28,6 @@ from jaxcycles.dynamics._bifurcation._multipliers import (
 )
 from jaxcycles.dynamics._bifurcation._orbit import LimitCycle, Orbit, kind_at, orbit_at, point_table
 from jaxcycles.dynamics._bifurcation._track import STALLS, End, Track
-from jaxcycles.dynamics._bifurcation._unforced import check_unforced
 from jaxcycles.dynamics._bifurcation._year_map import YearMap
 from jaxcycles.models._base import AbstractDensityModel
 from jaxcycles.runtime import small_work

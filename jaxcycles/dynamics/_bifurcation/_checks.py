@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles.checks._entry import check_single, check_span
 from jaxcycles.dynamics._bifurcation._continuation import Stepping
+from jaxcycles.dynamics._bifurcation._year_map import forcing
 from jaxcycles.models._advance import covariate_names, noise_levels, with_covariates
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel
 from jaxcycles.runtime._keys import check_key
@@ -71,6 +72,16 @@ def check_deterministic(
     if not jax.config.read("jax_enable_x64"):
         raise InputError("Continuation needs double precision: unset JAX_ENABLE_X64.")
     return model
+
+
+def check_unforced(model: AbstractDensityModel, corners: dict[str, np.ndarray]) -> None:
+    """Refuse a model whose cycles cannot have a period of their own."""
+    if reason := forcing(model, corners):
+        where = f" for some of these values of {' and '.join(corners)}" if corners else ""
+        raise InputError(
+            f"{type(model).__name__} {reason}{where}, so its cycles last whole years, and it has "
+            "no limit cycles. Use find_cycles, or bifurcate with periods."
+        )
 
 
 def check_ranges(

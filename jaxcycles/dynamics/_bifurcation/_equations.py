@@ -21,9 +21,8 @@ from jaxcycles.dynamics._bifurcation._multipliers import (
     multipliers_of,
 )
 from jaxcycles.dynamics._bifurcation._repeats import repeats, spread
-from jaxcycles.dynamics._bifurcation._unforced import forcing
 from jaxcycles.dynamics._bifurcation._walk import Walker
-from jaxcycles.dynamics._bifurcation._year_map import YearMap, jacobians_in
+from jaxcycles.dynamics._bifurcation._year_map import YearMap, forcing, jacobians_in
 from jaxcycles.models._base import AbstractDensityModel
 
 # A root-mean-square change of this size in log density counts as much as a parameter's range.

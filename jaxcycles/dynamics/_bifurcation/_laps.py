@@ -5,26 +5,34 @@ the lap, so a cycle is recognised by its period and its level, and not by its un
 """
 
 import math
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PRNGKeyArray
 from scipy.interpolate import CubicHermiteSpline
 
 from jaxcycles.dynamics._bifurcation._equations import Equations
 from jaxcycles.dynamics._bifurcation._repeats import spread
-from jaxcycles.dynamics._bifurcation._unforced import SPAN, timed
 from jaxcycles.dynamics._bifurcation._year_map import YearMap, jacobians_in
-from jaxcycles.models._base import AbstractDensityModel
+from jaxcycles.models._advance import advance
+from jaxcycles.models._base import AbstractDensityModel, LogDensities
+from jaxcycles.models._flow import AbstractFlow
+from jaxcycles.models._parameters import Scalar, parameter
+from jaxcycles.solvers._field import rates_of_change
 
 SEGMENTS = 16
 SAMPLES = 256
 
 # Short enough that no oscillation of more than a day is mistaken for a slower one.
 _GLIMPSE = 1e-3
+_LONGEST_DELAYED_SPAN = 1000
 
 
 def lap_map(model: AbstractDensityModel, names: tuple[str, ...], direction: float = 1.0) -> YearMap:
     """Jets over any span of time. The first of their values is the log of that span."""
-    return YearMap(timed(model, direction), (SPAN, *names), longest=1.0)
+    return YearMap(_timed(model, direction), ("lap_log_years", *names), longest=1.0)
 
 
 def motions_in(jets: np.ndarray) -> np.ndarray:
@@ -99,3 +107,43 @@ def onset(laps: YearMap, state: np.ndarray, values: np.ndarray) -> tuple[float, 
     damping = np.where(multipliers.imag > 1e-9, np.abs(rates.real / (rates.imag + 1e-300)), np.inf)
     least = damping.argmin()
     return (2 * np.pi / rates[least].imag, vectors[:, least]) if damping[least] < 1e-2 else None
+
+
+def _timed(model: AbstractDensityModel, direction: float = 1.0) -> AbstractDensityModel:
+    """An unforced model, on a clock whose year is exp(lap_log_years) of its own years."""
+    if isinstance(model, AbstractFlow):
+        tolerance = model.tolerance / 100
+        return _TimedFlow(model, lap_direction=direction, tolerance=max(tolerance, 1e-14))
+    return _TimedDelay(model)
+
+
+class _TimedFlow(AbstractFlow):
+    inner: Any
+    lap_log_years: Scalar = parameter(0.0)
+    lap_direction: Scalar = parameter(1.0)
+
+    @property
+    def variables(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.inner.variables
+
+    def derivative(self, t: Scalar, densities: Array) -> Array:
+        rates = jnp.stack(rates_of_change(self.inner, jnp.asarray(0.5), densities))
+        return self.lap_direction * jnp.exp(self.lap_log_years) * rates
+
+
+class _TimedDelay(AbstractDensityModel):
+    inner: Any
+    lap_log_years: Scalar = parameter(0.0)
+
+    @property
+    def variables(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.inner.variables
+
+    def step(self, state: LogDensities, key: PRNGKeyArray | None = None) -> LogDensities:
+        years = jnp.exp(self.lap_log_years)
+        feasible = years < _LONGEST_DELAYED_SPAN
+        legs = jnp.where(feasible, jnp.ceil(years), 0).astype(int)
+        end = jax.lax.fori_loop(
+            0, legs, lambda _, x: advance(self.inner, x, 0.0, years / legs), state
+        )
+        return jnp.where(feasible, end, jnp.nan)

@@ -14,7 +14,12 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from scipy.interpolate import CubicHermiteSpline
 
 from jaxcycles._errors import check_count
-from jaxcycles.dynamics._bifurcation._checks import Covariates, check_deterministic, search_key
+from jaxcycles.dynamics._bifurcation._checks import (
+    Covariates,
+    check_deterministic,
+    check_unforced,
+    search_key,
+)
 from jaxcycles.dynamics._bifurcation._continuation import (
     Stepping,
     branch_off,
@@ -35,7 +40,6 @@ from jaxcycles.dynamics._bifurcation._orbit import LimitCycle
 from jaxcycles.dynamics._bifurcation._repeats import falls_into
 from jaxcycles.dynamics._bifurcation._starts import Scatter, filled
 from jaxcycles.dynamics._bifurcation._track import Guess, Track
-from jaxcycles.dynamics._bifurcation._unforced import check_unforced
 from jaxcycles.dynamics._bifurcation._walk import MERGING
 from jaxcycles.dynamics._bifurcation._year_map import YearMap
 from jaxcycles.models._base import AbstractModel

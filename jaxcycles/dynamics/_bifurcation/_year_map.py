@@ -11,9 +11,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcycles.dynamics._exponents._stretching import is_plain_flow
+from jaxcycles.models._advance import has_within_year, own_step, start_variables
 from jaxcycles.models._base import AbstractDensityModel
+from jaxcycles.models._flow import AbstractFlow
 from jaxcycles.runtime._one_kernel import in_one_kernel, kernel_options
 from jaxcycles.runtime._threads import stop_if_abandoned
+from jaxcycles.solvers._breaks import has_breaks
+from jaxcycles.solvers._field import rates_of_change
 from jaxcycles.solvers._solver import LONGEST_STEP
 from jaxcycles.solvers._variational import Jet, JetSolver, jet_tolerance
 
@@ -22,6 +26,8 @@ _LANES = 32
 _ROUGH_TOLERANCE, _ROUGH_STRIDE = 1e-5, 3
 # A rough solve may take as many, since a stiff flow needs its short steps at any tolerance.
 _MAX_STEPS = 5000
+# Where equations are tried for a forcing: at how many times of year, and in how many states.
+_TIMES, _STATES = 2048, 8
 
 
 def with_values(model: Any, names: tuple[str, ...], values: Any) -> Any:
@@ -146,3 +152,30 @@ def _jets(jet: Callable[..., Jet], size: int, rows: Array) -> Array:
 
     empty = jnp.zeros((len(rows), rows.shape[1], size))
     return jax.lax.fori_loop(0, jnp.count_nonzero(rows[:, -1]), fill, empty)
+
+
+def forcing(model: AbstractDensityModel, corners: dict[str, np.ndarray]) -> str | None:
+    """Why a model is tied to the year, at some of these parameter values, or None if it is not."""
+    if not has_within_year(model) or own_step(model):
+        return "moves a whole year at a time"
+    if has_breaks(model):
+        return "has breaks"
+    return "depends on the time of year" if _has_seasons(model, corners) else None
+
+
+@eqx.filter_jit
+def _has_seasons(model: Any, corners: dict[str, np.ndarray]) -> Array:
+    """The equations are tried and not read, as a forcing of strength zero is none."""
+    random, size = np.random.default_rng(0), len(start_variables(model))
+    lags = 1 if isinstance(model, AbstractFlow) else 2
+
+    def changes(states: Any, shares: Any) -> Array:
+        ends = zip(corners.items(), shares, strict=True)
+        own = model.replace(**{n: low + u * (high - low) for (n, (low, high)), u in ends})
+        densities = states * own.default_start()[:size]
+        times = (np.arange(_TIMES) + 0.5) / _TIMES
+        rates = jax.vmap(lambda t: jnp.stack(rates_of_change(own, t, *densities)))(times)
+        return (jnp.ptp(rates, axis=0) > 1e-12 * jnp.abs(rates).max(axis=0)).any()
+
+    states = np.exp(random.normal(size=(_STATES, lags, size)))
+    return jax.vmap(changes)(states, random.random((_STATES, len(corners)))).any()
