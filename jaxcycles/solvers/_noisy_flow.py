@@ -11,19 +11,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxcycles.models._base import LogDensities
+from jaxcycles.runtime._bits import Words, key_words, standard_normal, threefry
 from jaxcycles.runtime._seldom import only_if, only_where
-from jaxcycles.runtime._threefry import threefry
 from jaxcycles.solvers._breaks import break_times, inside, through_breaks
-from jaxcycles.solvers._field import log_floor, noise_sds, rates_of_change, without_zeros
+from jaxcycles.solvers._field import (
+    LogDensities,
+    noise_sds,
+    rates_of_change,
+    seen,
+    without_zeros,
+)
+from jaxcycles.solvers._runge_kutta import CLASSICAL, in_adaptive_steps, one_step
 from jaxcycles.solvers._solver import by_jacobian
 from jaxcycles.solvers._switches import warn_of_switches
 
 # A bound on a second-order step's error, so that the fourth-order step's is about 1e-4 at most.
 _TOLERANCE = 5e-3
-_MOST_ATTEMPTS = 500
 # A kick of this variance takes away all but a few millionths of a population.
 _FATAL_VARIANCE = 25.0
 
@@ -55,8 +60,7 @@ def noisy_advance(
     """The state at time of year `t1`. Where the noise is zero, it is that of the plain flow."""
     if differentiated:
         warn_of_switches(flow, noisy=True)
-    data = jax.random.key_data(key)
-    words = data[0], data[1]
+    words = key_words(key)
 
     def stretch(state: LogDensities, first: Array, last: Array, number: Array) -> LogDensities:
         own = threefry(words, number.astype(jnp.uint32))
@@ -68,7 +72,7 @@ def noisy_advance(
 
 
 def _stretch(
-    flow: Any, state: LogDensities, first: Array, last: Array, words: Any, seldom: Callable
+    flow: Any, state: LogDensities, first: Array, last: Array, words: Words, seldom: Callable
 ) -> LogDensities:
     kicks = jnp.ceil((last - first) * flow.noise_steps - 1e-4).astype(int)
     h = (last - first) / jnp.maximum(kicks, 1)
@@ -111,57 +115,23 @@ def _drift(rates: Callable, logs: Logs, begin: Array, end: Array, seldom: Callab
 
     def in_several(before: Logs) -> Logs:
         field, start, to_logs = without_zeros(lambda *at: jnp.stack(rates(*at)), jnp.stack(before))
-        return list(to_logs(_adaptive(field, start, begin, end)))
+        return list(to_logs(in_adaptive_steps(CLASSICAL, field, start, begin, end, _TOLERANCE)))
 
-    moved, error = _runge_kutta(field, begin, logs, end - begin)
+    moved, error = one_step(CLASSICAL, field, begin, logs, end - begin)
     total = sum(logs)
     # NaN is a run that has failed already, and minus infinity a variable that may fill.
-    hard = (~(error < 1) | (total == -jnp.inf)) & ~jnp.isnan(total)
+    hard = (~(error < _TOLERANCE) | (total == -jnp.inf)) & ~jnp.isnan(total)
     # The start goes in as the loop's value, or XLA would move work out of a loop that seldom runs.
     return seldom(hard, in_several, [jnp.where(hard, *x) for x in zip(logs, moved, strict=True)])
 
 
-def _adaptive(field: Callable, start: Array, begin: Array, end: Array) -> Array:
-    def attempt(carry: tuple) -> tuple:
-        left, share, y, count = carry
-        share = jnp.minimum(share, left)
-        span = end - begin
-        moved, error = _runge_kutta(field, end - left * span, y, share * span)
-        factor = jnp.clip(0.9 / jnp.cbrt(jax.lax.stop_gradient(error)), 0.1, 4)
-        kept = error < 1
-        following = share * jnp.where(jnp.isnan(error), 0.1, factor)
-        return jnp.where(kept, left - share, left), following, jnp.where(kept, moved, y), count + 1
-
-    one = jnp.ones((), start.dtype)
-    left, _, y, _ = jax.lax.while_loop(
-        lambda carry: (carry[0] > 0) & (carry[3] < _MOST_ATTEMPTS),
-        attempt,
-        (one, one / 2, start, 0),
-    )
-    return jnp.where(left > 0, jnp.nan, y)
-
-
-def _runge_kutta(field: Callable, t: Array, y: PyTree, h: Array) -> tuple[PyTree, Array]:
-    """The classical step, and its distance from a second-order one in units of the tolerance."""
-    slopes = [field(t, y)]
-    for share in (0.5, 0.5, 1.0):
-        ahead = jax.tree.map(lambda x, k, share=share: x + share * h * k, y, slopes[-1])
-        slopes.append(field(t + share * h, ahead))
-    moved = jax.tree.map(lambda x, a, b, c, d: x + h / 6 * (a + 2 * (b + c) + d), y, *slopes)
-    errors = jax.tree.map(
-        lambda a, b, c, d: jnp.sum(jnp.abs(a - b - c + d) + jnp.abs(b - c)), *slopes
-    )
-    return moved, h / (6 * _TOLERANCE) * sum(jax.tree.leaves(errors))
-
-
 def _densities(logs: Logs) -> Array:
-    return jnp.stack([jnp.exp(jnp.maximum(x, log_floor(x.dtype))) for x in logs])
+    return jnp.stack([seen(x) for x in logs])
 
 
-def _normals(words: tuple[Array, Array], index: Array, count: int) -> Logs:
-    """Standard normal draws, of single precision and so within 5.4 SD."""
+def _normals(words: Words, index: Array, count: int) -> Logs:
+    """The draws for the kick of this index."""
     pairs = (count + 1) // 2
     counters = [(index * pairs + pair).astype(jnp.uint32) for pair in range(pairs)]
     bits = [word for counter in counters for word in threefry(words, counter)][:count]
-    odd = [jax.lax.bitcast_convert_type(word, jnp.int32) >> 7 | 1 for word in bits]
-    return [2**0.5 * jax.lax.erf_inv(x.astype(jnp.float32) * 2.0**-24).astype(float) for x in odd]
+    return list(map(standard_normal, bits))

@@ -14,8 +14,9 @@ from jaxcycles.dynamics._attractors._kernels import MOST_YEARS
 from jaxcycles.dynamics._attractors._periods import LONGEST_PERIOD
 from jaxcycles.dynamics._attractors._settling import FAILED, STATISTICS, Settling, bytes_per_run
 from jaxcycles.dynamics._attractors._stepper import Stepper
-from jaxcycles.models._advance import check_bound, start_variables
+from jaxcycles.models._advance import start_variables
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel, noisiest
+from jaxcycles.models._covariates import check_bound
 from jaxcycles.models._parameters import non_negative
 from jaxcycles.runs._simulation._starts import log_starts
 from jaxcycles.runs._sweeps._designs import Design
@@ -74,6 +75,8 @@ class Attractors(eqx.Module):
 
     # They tell when a run was stopped, and not what became of it, so no store is judged by them.
     _incidental: ClassVar[tuple[str, ...]] = ("state", "years_run")
+    # Nor by these under another kernel, as only XLA's runs take them from scouts.
+    _shared_by_scouts: ClassVar[tuple[str, ...]] = STATISTICS
 
     def __check_init__(self) -> None:
         check_count("years", self.years, minimum=20)

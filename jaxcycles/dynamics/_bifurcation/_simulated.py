@@ -16,8 +16,8 @@ from jaxcycles.dynamics._bifurcation._checks import Covariates, Ranges, check_ra
 from jaxcycles.dynamics._bifurcation._starts import a_year_on
 from jaxcycles.dynamics._bifurcation._year_map import with_values
 from jaxcycles.dynamics._exponents._lyapunov import ordinary_start
-from jaxcycles.models._advance import check_bound
 from jaxcycles.models._base import AbstractDensityModel, AbstractModel
+from jaxcycles.models._covariates import check_bound
 from jaxcycles.runs import simulate
 from jaxcycles.runs._simulation._starts import log_starts
 from jaxcycles.runtime import small_work

@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcycles.models._advance import own_step
-from jaxcycles.models._base import AbstractDensityModel, LogDensities
+from jaxcycles.models._base import AbstractDensityModel
 from jaxcycles.models._flow import AbstractFlow
-from jaxcycles.solvers._field import defines, log_floor, seen
+from jaxcycles.solvers._field import LogDensities, defines, log_floor, seen
 from jaxcycles.solvers._solver import by_jacobian
 from jaxcycles.solvers._switches import smooth_between_breaks
 from jaxcycles.solvers._variational import Jet, JetSolver, jet_tolerance
