@@ -20,9 +20,9 @@ from jaxcycles.dynamics._bifurcation._multipliers import (
     is_repeated,
     multipliers_of,
 )
-from jaxcycles.dynamics._bifurcation._stepper import Stepper
-from jaxcycles.dynamics._bifurcation._unforced import forcing
-from jaxcycles.dynamics._bifurcation._year_map import YearMap, jacobians_in
+from jaxcycles.dynamics._bifurcation._repeats import repeats, spread
+from jaxcycles.dynamics._bifurcation._walk import Walker
+from jaxcycles.dynamics._bifurcation._year_map import YearMap, forcing, jacobians_in
 from jaxcycles.models._base import AbstractDensityModel
 
 # A root-mean-square change of this size in log density counts as much as a parameter's range.
@@ -84,8 +84,7 @@ class Equations:
         self.scale = _LOG_DENSITY_RANGE * math.sqrt(self._count)
         self._spans = np.diag(high - low)[self.free]
         self._next = np.roll(np.arange(self._count), -year_map.size)
-        self.repeats = [p for p in range(2, period + 1) if period % p == 0 and _is_prime(p)]
-        """Into how many equal parts a cycle may fall, as it merges with a shorter one."""
+        self._repeats = repeats(period)
 
     @property
     def model(self) -> AbstractDensityModel:
@@ -135,14 +134,10 @@ class Equations:
 
     def departure(self, z: np.ndarray) -> np.ndarray:
         """What sets z apart from the nearest cycle of a shorter period; infinite if annual."""
-        if not self.repeats:
+        if not self._repeats:
             return np.array([np.inf])
-        return min((self._spread(z, parts) for parts in self.repeats), key=length)
-
-    def _spread(self, z: np.ndarray, parts: int) -> np.ndarray:
-        """How each of some equal parts of the cycle differs from their mean."""
-        each = z[: self._count].reshape(parts, -1)
-        return (each - each.sum(axis=0) / parts).ravel()
+        states = z[: self._count].reshape(self.shape)
+        return min((spread(states, parts).ravel() for parts in self._repeats), key=length)
 
     def axis(self, index: int) -> np.ndarray:
         """The direction of one varied parameter."""
@@ -153,23 +148,19 @@ class Equations:
 
         By default the plane lies across the branch. With no parameter varied, none is needed.
         """
-        found, solution = self.stepper.correct(guess, normal)
+        found, solution = self.walker.correct(guess, normal)
         return self.node(*solution) if found else None
 
     def node(self, z: np.ndarray, tangent: np.ndarray, jets: np.ndarray) -> Node:
-        """A solution as the `stepper` gives it."""
+        """A solution as the `walker` gives it."""
         return Node(z, tangent, self.jacobians(jets))
 
     @functools.cached_property
-    def stepper(self) -> Stepper:
-        return Stepper(self)
+    def walker(self) -> Walker:
+        return Walker(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "stepper"}
-
-
-def _is_prime(number: int) -> bool:
-    return all(number % factor for factor in range(2, number))
+        return {name: value for name, value in vars(self).items() if name != "walker"}
 
 
 def length(vector: np.ndarray) -> float:

@@ -1,17 +1,35 @@
-"""Looking for cycles with no help: short runs from random starts, then Newton's method.
+"""`find_cycles`, and the search for cycles of whole years that `bifurcate` shares with it.
 
-Runs settle on the stable cycles and linger near the saddles, so the states at which they nearly
-repeat are good starts. Points between the states that they visit lead to the rest.
+Short runs from random starts settle on the stable cycles and linger near the saddles, so the states
+at which they nearly repeat are good starts for Newton's method. Points between the states that they
+visit lead to the rest.
 """
 
 import functools
+import numbers
 import warnings
 
 import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxcycles.dynamics._bifurcation._starts import Scatter
+from jaxcycles._errors import check_count
+from jaxcycles.dynamics._bifurcation._checks import (
+    MOST_STARTS,
+    Covariates,
+    check_deterministic,
+    check_period,
+    search_key,
+)
+from jaxcycles.dynamics._bifurcation._equations import Equations, Node, length
+from jaxcycles.dynamics._bifurcation._orbit import Orbit
+from jaxcycles.dynamics._bifurcation._repeats import falls_into, repeats
+from jaxcycles.dynamics._bifurcation._starts import Scatter, filled
 from jaxcycles.dynamics._bifurcation._track import Guess
 from jaxcycles.dynamics._bifurcation._year_map import YearMap, jacobians_in
+from jaxcycles.models._base import AbstractModel
+from jaxcycles.runtime import small_work
+
+_SAME = 1e-6
 
 _YEARS = 48
 # How far, in log density, Newton's method may go from each of the four starts that a run gives.
@@ -21,7 +39,51 @@ _CONVERGED = 1e-4
 _DISTINCT = 1e-3
 
 
-class Search:
+@small_work
+def find_cycles(
+    model: AbstractModel,
+    period: int,
+    *,
+    starts: int | ArrayLike = 400,
+    covariates: Covariates = None,
+    key: PRNGKeyArray | None = None,
+) -> list[Orbit]:
+    """The cycles whose least period is `period` years, each once, the most stable first.
+
+    Args:
+        model: a deterministic map or flow.
+        period: 1 for equilibria and annual cycles.
+        starts: how many starts of Newton's method to try, or your own starting densities.
+        covariates: one number for each that the model reads.
+        key: places the starts. The default is a fixed key, so a call is repeatable.
+    """
+    year_map = YearMap(check_deterministic(model, covariates=covariates))
+    period, none = check_period(year_map.model, period, "period"), np.empty(0)
+    if isinstance(starts, numbers.Number):
+        count = check_count("starts", starts, maximum=MOST_STARTS)
+        guesses = CycleSearch(year_map, none[None], count, Scatter(search_key(key)))(period)
+    else:
+        states = filled(year_map.model, starts)
+        guesses = _solve_from(year_map, period, states, states[:, :0], np.full(len(states), np.inf))
+
+    equations = Equations(year_map, period, none, none)
+    found: list[Node] = []
+
+    def is_new(z: np.ndarray) -> bool:
+        # Most guesses repeat a known cycle, so that is asked first.
+        shifts = equations.shifts(z)
+        known = any(np.abs(shifts - node.z).max(axis=1).min() < _SAME for node in found)
+        return not known and length(equations.departure(z)) > _SAME
+
+    for guess in guesses:
+        z = equations.pack(*guess)
+        if is_new(z) and (node := equations.correct(z)) and node.isolated and is_new(node.z):
+            found.append(node)
+    orbits = [Orbit(equations, node) for node in found]
+    return sorted(orbits, key=lambda orbit: abs(orbit.multipliers[0]))
+
+
+class CycleSearch:
     """Runs at each row of `values`, which give `starts` starts of Newton's method at each."""
 
     def __init__(
@@ -35,7 +97,7 @@ class Search:
         """Rough cycles whose least period is `period`, each of them once."""
         starts = self._starts(period)
         values = np.repeat(self._values, len(_REACH), axis=0)
-        return solve_from(self._year_map, period, starts, values, np.resize(_REACH, len(starts)))
+        return _solve_from(self._year_map, period, starts, values, np.resize(_REACH, len(starts)))
 
     @functools.cached_property
     def _paths(self) -> np.ndarray:
@@ -73,7 +135,7 @@ class Search:
         return np.stack(starts, axis=1).reshape(-1, paths.shape[-1])
 
 
-def solve_from(
+def _solve_from(
     year_map: YearMap, period: int, starts: np.ndarray, values: np.ndarray, reach: np.ndarray
 ) -> list[Guess]:
     """The distinct cycles of this least period that Newton's method reaches from `starts`."""
@@ -81,16 +143,19 @@ def solve_from(
     low, high = starts - reach[:, None], starts + reach[:, None]
     earlier = np.full_like(starts, np.nan)
     found: dict[int, Guess] = {}
+    solvable = False
     for _ in range(_NEWTON_STEPS):
         # Starts that have come together need go on only as one.
         rounded = np.column_stack([states[live].round(3), values[live]])
         live = live[np.sort(np.unique(rounded, axis=0, return_index=True)[1])]
         if not live.size:
             break
-        years, update = _newton(year_map, period, states[live], values[live])
+        path, update = _shoot(year_map, period, states[live], values[live])
+        solvable = solvable or not np.isnan(path[:, 1]).any(axis=1).all()
+        years = path[:, :-1]
         change = np.abs(update).max(axis=1)
-        apart = np.abs(years[:, 1:] - years[:, :1]).max(axis=2).min(axis=1, initial=np.inf)
-        shorter = (apart < _DISTINCT) & (change < _DISTINCT)
+        shorter = change < _DISTINCT
+        shorter[shorter] = _is_shorter(years[shorter])
         for place in np.flatnonzero((change < _CONVERGED) & ~shorter):
             found[live[place]] = (years[place], values[live[place]])
         moved = np.clip(states[live] - update, low[live], high[live])
@@ -98,28 +163,33 @@ def solve_from(
         stuck = (moved == states[live]).all(axis=1) | (moved == earlier[live]).all(axis=1)
         earlier[live], states[live] = states[live], moved
         live = live[(change >= _CONVERGED) & ~shorter & ~stuck]
-    if not found:
-        _warn_if_unsolvable(year_map, starts, values)
-    return sorted(found.values(), key=lambda guess: guess[0][0].tolist())
-
-
-def _warn_if_unsolvable(year_map: YearMap, starts: np.ndarray, values: np.ndarray) -> None:
-    """To find no cycle says nothing of a model that could not be run."""
-    # The first start nearly always settles it.
-    tries = (year_map(starts[:some], values[:some], rough=True)[:, 0] for some in (1, None))
-    if len(starts) and all(np.isnan(ends).any(axis=1).all() for ends in tries):
+    if len(starts) and not solvable:
+        # To find no cycle says nothing of a model that could not be run.
         warnings.warn(
             f"{type(year_map.model).__name__} failed within a year from every start, so it may "
             "have cycles that were not found. Check that its densities stay positive and finite, "
             "and that a flow is not too stiff.",
             stacklevel=1,
         )
+    return sorted(found.values(), key=lambda guess: guess[0][0].tolist())
 
 
-def _newton(
+def _is_shorter(years: np.ndarray) -> np.ndarray:
+    """Whether each of some rough cycles has a shorter period."""
+    shorter = np.zeros(len(years), bool)
+    for parts in repeats(years.shape[1]):
+        shorter |= falls_into(years, parts, _DISTINCT / 2)
+    return shorter
+
+
+def _shoot(
     year_map: YearMap, period: int, states: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The years from each state on, and Newton's update for it to recur; NaN if there is none."""
+    """The path from each state, and Newton's update for it to recur; NaN if there is none.
+
+    Continuation's `Newton` has every year as an unknown, which a search cannot afford. With only
+    the first, all starts go as one batch, and those that meet or reach a shorter cycle drop out.
+    """
     years, identity = [states], np.eye(year_map.size)
     product = identity
     with np.errstate(all="ignore"):
@@ -130,6 +200,6 @@ def _newton(
         matrices = product - identity
         regular = np.isfinite(np.linalg.slogdet(matrices)[1])
         update = np.full_like(states, np.nan)
-        gaps = (years.pop() - states)[regular, :, None]
+        gaps = (years[-1] - states)[regular, :, None]
         update[regular] = np.linalg.solve(matrices[regular], gaps)[..., 0]
     return np.stack(years, axis=1), np.where(np.isfinite(update), update, np.nan)
