@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcycles.runtime._bits import Words, hashed
+from jaxcycles.runtime import Words, hashed
 
 _SMALL_MEAN = 10.0
 # What Stirling's formula leaves out of ln k!, for the k at which its series is not yet exact.

@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles import random
 from jaxcycles._errors import InputError
-from jaxcycles.models._parameters import Declaration, Scalar, parameter, positive
+from jaxcycles.models import Declaration, Scalar, parameter, positive
 
 __all__ = ["AbstractObservation", "Exact", "Lognormal", "NegativeBinomial", "Poisson"]
 

@@ -16,9 +16,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxcycles import _samplers
 from jaxcycles._errors import InputError, check_count
-from jaxcycles.runtime._bits import hashed
-from jaxcycles.runtime._keys import check_key
-from jaxcycles.runtime._one_kernel import in_one_kernel, kernel_options
+from jaxcycles.runtime import check_key, hashed, in_one_kernel, kernel_options
 
 __all__ = ["binomial", "gamma", "poisson"]
 

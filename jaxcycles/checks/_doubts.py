@@ -15,13 +15,15 @@ from jaxtyping import Array
 
 from jaxcycles._errors import InputError
 from jaxcycles.checks._fingerprint import is_built_in
-from jaxcycles.models._base import AbstractDensityModel
-from jaxcycles.models._covariates import with_any_covariates
-from jaxcycles.models._map import AbstractLaggedModel, AbstractMap
-from jaxcycles.models._parameters import Scalar
-from jaxcycles.solvers._field import defines
-from jaxcycles.structure import sources
-from jaxcycles.structure._slips import doubt, refusal
+from jaxcycles.models import (
+    AbstractDensityModel,
+    AbstractLaggedModel,
+    AbstractMap,
+    Scalar,
+    with_any_covariates,
+)
+from jaxcycles.solvers import defines
+from jaxcycles.structure import doubt, refusal, sources
 
 _SAYS_LAG = re.compile(r"lag|prev|prior|last|old|past|delay|before|earlier|ago|then|minus|^_", re.I)
 _REAL = (float, "float", Scalar, "Scalar")

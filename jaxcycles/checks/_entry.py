@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxcycles._errors import InputError
-from jaxcycles.models._base import AbstractModel, parts
+from jaxcycles.models import AbstractModel, parts
 
 # One list for all threads, as a sweep traces its kernels on threads of their own.
 _in_use: list[type] = []

@@ -15,15 +15,18 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 import jaxcycles
-from jaxcycles.models._advance import own_step
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel, declarations
-from jaxcycles.models._covariates import covariate_names, with_covariates
-from jaxcycles.models._delay_equation import AbstractDelayEquation
-from jaxcycles.models._flow import AbstractFlow
-from jaxcycles.models._map import AbstractLaggedModel
-from jaxcycles.solvers._breaks import given_times
-from jaxcycles.solvers._delay_steps import delay_of
-from jaxcycles.solvers._field import defines, noise_sds, rates_of_change
+from jaxcycles.models import (
+    AbstractDelayEquation,
+    AbstractDensityModel,
+    AbstractFlow,
+    AbstractLaggedModel,
+    AbstractModel,
+    covariate_names,
+    declarations,
+    own_step,
+    with_covariates,
+)
+from jaxcycles.solvers import defines, delay_of, given_times, noise_sds, rates_of_change
 
 # Saved files depend on these numbers and on each probe. Add a probe; never change one.
 _SAMPLES, _SAMPLES_OF_A_STEP, _SUMS = 256, 16, 4

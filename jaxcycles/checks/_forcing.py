@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxcycles.models._covariates import with_any_covariates
-from jaxcycles.solvers._breaks import break_times, has_breaks
-from jaxcycles.solvers._field import rates_of_change
-from jaxcycles.structure._slips import doubt
+from jaxcycles.models import with_any_covariates
+from jaxcycles.solvers import break_times, has_breaks, rates_of_change
+from jaxcycles.structure import doubt
 
 _SAMPLES = 4380
 # In a step of a month, the stages of a solver can be 17.5 days apart.

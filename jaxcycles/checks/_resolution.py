@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Array
 from scipy.linalg import expm
 
-from jaxcycles.models._covariates import with_any_covariates
-from jaxcycles.solvers._delay_steps import delay_of, delayed_path
-from jaxcycles.solvers._field import log_field, noise_sds, seen
-from jaxcycles.structure._slips import doubt
+from jaxcycles.models import with_any_covariates
+from jaxcycles.solvers import delay_of, delayed_path, log_field, noise_sds, seen
+from jaxcycles.structure import doubt
 
 # Few enough that chaos has no time to part two runs.
 _DELAYS, _MOST_STEPS = 3, 2000

@@ -20,17 +20,27 @@ from jaxcycles.checks import _doubts
 from jaxcycles.checks._fingerprint import is_built_in
 from jaxcycles.checks._forcing import warn_of_forcing
 from jaxcycles.checks._resolution import warn_of_few_kicks, warn_of_few_nodes
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel, parts
-from jaxcycles.models._covariates import with_any_covariates
-from jaxcycles.models._delay_equation import AbstractDelayEquation
-from jaxcycles.models._flow import AbstractFlow, solving_years_by
-from jaxcycles.models._map import AbstractMap
-from jaxcycles.runtime._threads import kernels_at_once
-from jaxcycles.solvers._breaks import given_times, has_breaks
-from jaxcycles.solvers._delay_steps import delay_of
-from jaxcycles.solvers._field import defines, noise_sds, one_each, rates_of_change
-from jaxcycles.structure import contents, is_lapack
-from jaxcycles.structure._slips import place, place_of, retold
+from jaxcycles.models import (
+    AbstractDelayEquation,
+    AbstractDensityModel,
+    AbstractFlow,
+    AbstractMap,
+    AbstractModel,
+    parts,
+    solving_years_by,
+    with_any_covariates,
+)
+from jaxcycles.runtime import kernels_at_once
+from jaxcycles.solvers import (
+    defines,
+    delay_of,
+    given_times,
+    has_breaks,
+    noise_sds,
+    one_each,
+    rates_of_change,
+)
+from jaxcycles.structure import contents, is_lapack, place, place_of, retold
 
 _CHECK_INDICES = "jax_check_static_indices"
 # For each form of model, the last trace of it.

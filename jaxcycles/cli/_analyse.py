@@ -46,8 +46,7 @@ def analyse(
 ) -> None:
     """Write a report: does the population cycle, why, and what comes next year?"""
     import jaxcycles as jc
-    from jaxcycles.report._files import check_paths, tables_folder
-    from jaxcycles.report._provenance import Provenance
+    from jaxcycles.report import Provenance, check_paths, tables_folder
 
     source = Path(data).expanduser() if data not in (*DATA_SETS, "-") else None
     out = out.expanduser()

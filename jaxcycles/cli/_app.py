@@ -18,7 +18,7 @@ from jaxcycles._errors import InputError
 from jaxcycles.cli._device import take_memory_as_needed, with_device
 from jaxcycles.cli._guard import guarded
 from jaxcycles.cli._interrupt import INTERRUPTED, leave, leave_on_interrupt
-from jaxcycles.runtime._cache import UNREADABLE, drop_unreadable, set_up_cache
+from jaxcycles.runtime import UNREADABLE, drop_unreadable, set_up_cache
 
 COMMANDS = (
     "analyse",

@@ -23,7 +23,7 @@ from jaxcycles.cli._options import (
 from jaxcycles.cli._output import check_destination, print_json, save_plot
 
 if TYPE_CHECKING:
-    from jaxcycles.dynamics._bifurcation import Branch
+    from jaxcycles.dynamics import Branch
 
 Held = Annotated[
     list[str] | None,
@@ -36,7 +36,7 @@ Start = Annotated[
 
 def held_covariates(texts: list[str] | None, model: Any) -> dict[str, float]:
     """The values of `--covariate`, of which the model needs one for each that it reads."""
-    from jaxcycles.models._covariates import covariate_names
+    from jaxcycles.models import covariate_names
 
     given = assignments(texts, "--covariate")
     needed = covariate_names(model)

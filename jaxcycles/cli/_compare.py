@@ -40,7 +40,7 @@ def compare(
 ) -> None:
     """Rank models by AIC and predictive R2, all on the same observations."""
     import jaxcycles as jc
-    from jaxcycles.inference._tables import format_table
+    from jaxcycles.inference import format_table
 
     check_destination(plot, picture=True)
     names = models or [*_DIRECT, *_DELAYED, *(_BY_PHASE if peak_above is not None else ())]

@@ -93,7 +93,7 @@ def _payload(
     validated: "CrossValidation | None",
     ahead: "Forecast | None",
 ) -> dict[str, Any]:
-    from jaxcycles.models._catalogue import model_name
+    from jaxcycles.models import model_name
 
     payload = {"model": model_name(result.model)} | {name: getattr(result, name) for name in _KEPT}
     payload["intervals"] = (resampled or profiled or result).intervals

@@ -52,8 +52,7 @@ def load_model(
 
 
 def _find_class(text: str) -> "type[AbstractModel]":
-    from jaxcycles.models import AbstractModel
-    from jaxcycles.models._catalogue import model_class
+    from jaxcycles.models import AbstractModel, model_class
 
     path, _, class_name = text.rpartition(":")
     if text.endswith(".py"):

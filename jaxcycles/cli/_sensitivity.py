@@ -105,7 +105,7 @@ def sensitivity(
 
 
 def _ranges(texts: list[str], model: "AbstractModel", fixed: dict[str, float]) -> dict[str, Any]:
-    from jaxcycles.dynamics._sensitivity._ranges import varied_by_default
+    from jaxcycles.dynamics import varied_by_default
 
     if not texts:
         return {name: None for name in varied_by_default(model) if name not in fixed}

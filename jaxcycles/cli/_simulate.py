@@ -77,7 +77,7 @@ def simulate(
 def _read_covariates(path: Path | None, model: Any) -> dict[str, Any] | None:
     import pandas as pd
 
-    from jaxcycles.models._covariates import covariate_names
+    from jaxcycles.models import covariate_names
 
     names, owner = covariate_names(model), type(model).__name__
     if path is None:

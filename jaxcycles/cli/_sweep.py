@@ -32,7 +32,7 @@ from jaxcycles.cli._sweep_options import (
     densities,
     load_measure,
 )
-from jaxcycles.runtime._memory import check_memory
+from jaxcycles.runtime import check_memory
 
 if TYPE_CHECKING:
     from jaxcycles.models import AbstractModel
@@ -159,7 +159,7 @@ def _design(ranges: dict[str, str], sample: int | None, sampler: str, seed: int)
 
 
 def _default_measure(model: "AbstractModel", design: "Design") -> str:
-    from jaxcycles.models._base import AbstractDensityModel, noisiest
+    from jaxcycles.models import AbstractDensityModel, noisiest
 
     repeats = isinstance(model, AbstractDensityModel)
     return (

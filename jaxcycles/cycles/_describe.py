@@ -29,10 +29,8 @@ from jaxcycles.cycles._series import (
     s_index,
     synchrony,
 )
-from jaxcycles.data._clock import Clock
-from jaxcycles.data._panel import Panel, as_floats
-from jaxcycles.data._steps import at_own_step, counted_rows, usual_interval
-from jaxcycles.models._phases import PHASES
+from jaxcycles.data import Clock, Panel, as_floats, at_own_step, counted_rows, usual_interval
+from jaxcycles.models import PHASES
 from jaxcycles.runs import Simulation
 from jaxcycles.runtime import small_work
 

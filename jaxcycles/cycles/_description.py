@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcycles._plottable import Plottable
-from jaxcycles.data._clock import Clock
-from jaxcycles.data._panel import Panel
+from jaxcycles.data import Clock, Panel
 
 if TYPE_CHECKING:
     import xarray as xr

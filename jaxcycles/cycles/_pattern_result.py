@@ -9,7 +9,7 @@ import pandas as pd
 from jaxcycles._errors import InputError
 from jaxcycles._plottable import Plottable
 from jaxcycles.cycles._pattern_sample import FIELD, STATISTICS, Sample
-from jaxcycles.data._clock import Clock
+from jaxcycles.data import Clock
 from jaxcycles.runtime import small_work
 
 

@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
 from jaxcycles._errors import InputError, check_count
-from jaxcycles.checks._entry import check_model
+from jaxcycles.checks import check_model
 from jaxcycles.cycles._pattern_result import Patterns
 from jaxcycles.cycles._pattern_sample import (
     FEWEST_YEARS,
@@ -20,14 +20,9 @@ from jaxcycles.cycles._pattern_sample import (
     FIELD_PERIODS,
     Sample,
 )
-from jaxcycles.data import Panel
-from jaxcycles.data._clock import Clock
-from jaxcycles.data._steps import at_own_step
-from jaxcycles.models._advance import has_within_year
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._catalogue import model_name
-from jaxcycles.runs import simulate
-from jaxcycles.runs._simulation._run import record_names
+from jaxcycles.data import Clock, Panel, at_own_step
+from jaxcycles.models import AbstractModel, has_within_year, model_name
+from jaxcycles.runs import record_names, simulate
 from jaxcycles.runtime import small_work
 
 _PAPER_YEARS, _PAPER_BURN_IN, _PANEL_BURN_IN = 30, 5, 50

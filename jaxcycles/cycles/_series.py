@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcycles._errors import InputError, check_count
-from jaxcycles.models._phases import PHASES, classify_phase
-from jaxcycles.runtime._memory import check_memory
+from jaxcycles.models import PHASES, classify_phase
+from jaxcycles.runtime import check_memory
 
 Series = Float[ArrayLike, "... years"]
 

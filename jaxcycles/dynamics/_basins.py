@@ -6,18 +6,16 @@ import jax
 import numpy as np
 
 from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.checks._entry import check_model
+from jaxcycles.checks import check_model
 from jaxcycles.dynamics._attractors._extinction import scarcity
 from jaxcycles.dynamics._attractors._measure import Attractors
 from jaxcycles.dynamics._attractors._periods import LONGEST_PERIOD
 from jaxcycles.dynamics._attractors._stepper import Stepper
 from jaxcycles.dynamics._sweep import sweep
-from jaxcycles.models._base import AbstractDensityModel
-from jaxcycles.runs._sweeps._covariates import supplied
-from jaxcycles.runs._sweeps._designs import Design
-from jaxcycles.runs._sweeps._engine import Engine
+from jaxcycles.models import AbstractDensityModel
+from jaxcycles.runs import Design, Engine, supplied
 from jaxcycles.runtime import host_device
-from jaxcycles.storage._provenance import trace_program
+from jaxcycles.storage import trace_program
 
 if TYPE_CHECKING:
     import xarray as xr

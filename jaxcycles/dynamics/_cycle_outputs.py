@@ -9,10 +9,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
 from jaxcycles.cycles import acf_period, amplitude
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.runs._simulation._run import EachYear, record_names, run_through
-from jaxcycles.runs._sweeps._covariates import Series
-from jaxcycles.runs._sweeps._starts import first_state
+from jaxcycles.models import AbstractModel
+from jaxcycles.runs import EachYear, Series, first_state, record_names, run_through
 
 # It holds a whole series. `Statistics` takes longer runs.
 _MOST_YEARS = 100_000

@@ -15,21 +15,30 @@ from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
 from jaxcycles._errors import InputError, NoKernel, check_count
-from jaxcycles.checks._entry import already_checked, check_single
+from jaxcycles.checks import already_checked, check_single
 from jaxcycles.dynamics._attractors._measure import AttractorEvaluator, Attractors
 from jaxcycles.dynamics._cycle_outputs import CycleOutputs
-from jaxcycles.models._base import AbstractModel, noisiest
-from jaxcycles.runs._simulation._simulate import require_key
-from jaxcycles.runs._sweeps._covariates import in_year, supplied
-from jaxcycles.runs._sweeps._designs import Design
-from jaxcycles.runs._sweeps._measures import AbstractEvaluator, Batch, FunctionEvaluator
-from jaxcycles.runs._sweeps._plan import DONE, Plan, Region, region_shape
-from jaxcycles.runs._sweeps._starts import warn_of_synchrony
-from jaxcycles.runs._sweeps._statistics import Statistics, StatisticsEvaluator
-from jaxcycles.runs._sweeps._workers import DaskWorkers, LocalWorkers
-from jaxcycles.runtime._keys import check_key
-from jaxcycles.storage._provenance import kernel_attributes, provenance, trace_program
-from jaxcycles.storage._resuming import Job
+from jaxcycles.models import AbstractModel, noisiest
+from jaxcycles.runs import (
+    DONE,
+    AbstractEvaluator,
+    Batch,
+    DaskWorkers,
+    Design,
+    FunctionEvaluator,
+    LocalWorkers,
+    Plan,
+    Region,
+    Statistics,
+    StatisticsEvaluator,
+    in_year,
+    region_shape,
+    require_key,
+    supplied,
+    warn_of_synchrony,
+)
+from jaxcycles.runtime import check_key
+from jaxcycles.storage import Job, kernel_attributes, provenance, trace_program
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -103,11 +112,11 @@ def sweep(
         attributes = inputs | kernel_attributes(refusal)
         destination: AbstractContextManager[Any]
         if store is None:
-            from jaxcycles.runs._sweeps._memory import MemoryResult
+            from jaxcycles.runs import MemoryResult
 
             destination = nullcontext(MemoryResult(plan, attributes, shape))
         else:
-            from jaxcycles.storage._store import open_store
+            from jaxcycles.storage import open_store
 
             compute = partial(_compute, workers)
             job = Job(model, measure, plan, attributes, program, evaluator.revisions, compute)

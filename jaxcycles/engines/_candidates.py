@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._slopes import rescaled
-from jaxcycles.models._parameters import Declaration
+from jaxcycles.models import Declaration
 
 
 def candidates(problem: Problem, count: int, logs: np.ndarray, spread: float) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxcycles.engines._problem._build import build, ready_to_estimate
 from jaxcycles.engines._problem._censuses import Panels
 from jaxcycles.engines._problem._options import Options
 from jaxcycles.engines._problem._problem import Problem
-from jaxcycles.models._base import AbstractModel
+from jaxcycles.models import AbstractModel
 
 ENGINES = {
     "one-step": ("_one_step._engine", "OneStep"),

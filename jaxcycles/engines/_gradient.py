@@ -16,7 +16,7 @@ from jaxcycles.engines._problem._censuses import Censuses
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._running import State
 from jaxcycles.engines._problem._slopes import value_and_grad
-from jaxcycles.runtime._compiled import bound
+from jaxcycles.runtime import bound
 
 _SCREENED_PER_START, _SCREENING_STEPS, _FINALISTS = 6, 12, 3
 _WALL = 1e10

@@ -19,7 +19,7 @@ from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Value
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._slopes import value_and_grad
 from jaxcycles.observations import Lognormal
-from jaxcycles.runtime._compiled import bound
+from jaxcycles.runtime import bound
 
 # Large enough to say nothing about a log density, and small enough to cancel accurately.
 _DIFFUSE_VARIANCE = 1e7

@@ -11,25 +11,26 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError
-from jaxcycles.checks._trial import threads_for
-from jaxcycles.data._panel import Panel
-from jaxcycles.engines._base import AbstractLikelihood
-from jaxcycles.engines._choice import Likelihood, set_up
-from jaxcycles.engines._one_step._engine import OneStep
-from jaxcycles.engines._one_step._rates import Rates
-from jaxcycles.engines._problem._censuses import Panels
-from jaxcycles.engines._problem._covariates import Covariates
-from jaxcycles.engines._problem._options import Options
-from jaxcycles.engines._problem._parameters import SIGMA_YEAR
-from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.checks import threads_for
+from jaxcycles.data import Panel
+from jaxcycles.engines import (
+    SIGMA_YEAR,
+    AbstractLikelihood,
+    Covariates,
+    Likelihood,
+    OneStep,
+    Options,
+    Panels,
+    Problem,
+    Rates,
+    set_up,
+)
 from jaxcycles.inference._fitting._cross_validation import cross_validate
 from jaxcycles.inference._fitting._fit import fit_problem, randomness_for
 from jaxcycles.inference._fitting._result import Fit, refittable
 from jaxcycles.inference._tables import explained
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._catalogue import model_name
-from jaxcycles.runtime import small_work
-from jaxcycles.runtime._threads import side_by_side
+from jaxcycles.models import AbstractModel, model_name
+from jaxcycles.runtime import side_by_side, small_work
 
 Candidate = AbstractModel | Fit
 

@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxcycles.engines._base import Generator
-from jaxcycles.engines._problem._parameters import PEAK_ABOVE
-from jaxcycles.engines._problem._running import State
+from jaxcycles.engines import PEAK_ABOVE, Generator, State
 from jaxcycles.inference._fitting._bootstrap import Bootstrap, bootstrap
 from jaxcycles.inference._fitting._result import Fit, refittable
 from jaxcycles.inference._futures import Basis, Forecast, run_ahead

@@ -11,16 +11,23 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles._plottable import Plottable
-from jaxcycles.data._clock import Clock
-from jaxcycles.engines._base import Generator
-from jaxcycles.engines._problem._covariates import legs_between, model_times
-from jaxcycles.engines._problem._problem import Problem
-from jaxcycles.engines._problem._process import Leg
-from jaxcycles.engines._problem._running import State, generator, key_of, over_runs, run_on, seeds
+from jaxcycles.data import Clock
+from jaxcycles.engines import (
+    Generator,
+    Leg,
+    Problem,
+    State,
+    generator,
+    key_of,
+    legs_between,
+    model_times,
+    over_runs,
+    run_on,
+    seeds,
+)
 from jaxcycles.inference._tables import check_level, format_table, percent_labels
-from jaxcycles.models._parameters import as_parameter, positive
-from jaxcycles.runtime._keys import check_key
-from jaxcycles.runtime._memory import check_memory
+from jaxcycles.models import as_parameter, positive
+from jaxcycles.runtime import check_key, check_memory
 
 if TYPE_CHECKING:
     import xarray as xr

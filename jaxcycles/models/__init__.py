@@ -2,4 +2,42 @@
 
 import lazy_loader
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]
+
+# These are for users. The other names in __init__.pyi are for the folders above.
+__all__ = [
+    "AR2",
+    "AbstractDelayEquation",
+    "AbstractDensityModel",
+    "AbstractFlow",
+    "AbstractMap",
+    "AbstractModel",
+    "BevertonHolt",
+    "DelayedLogistic",
+    "DelayedMSS",
+    "Gompertz",
+    "Hassell",
+    "Logistic",
+    "LogisticMap",
+    "LotkaVolterra",
+    "MaynardSmithSlatkin",
+    "MultiSite",
+    "PhaseDependent",
+    "Range",
+    "Ricker",
+    "Scalar",
+    "SeasonalPredation",
+    "SmoothSwitch",
+    "ThetaRicker",
+    "ThresholdAR2",
+    "VoleIBM",
+    "non_negative",
+    "parameter",
+    "positive",
+    "real",
+    "unit_interval",
+]
+
+
+def __dir__() -> list[str]:
+    return __all__

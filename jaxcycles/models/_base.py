@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.models._parameters import Declaration, Scalar, as_parameter
-from jaxcycles.solvers._field import LogDensities
+from jaxcycles.solvers import LogDensities
 
 Record = dict[str, Array]
 

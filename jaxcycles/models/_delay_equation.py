@@ -16,9 +16,7 @@ from jaxcycles.models._base import AbstractDensityModel, Record
 from jaxcycles.models._covariates import check_bound
 from jaxcycles.models._flow import PerVariable
 from jaxcycles.models._parameters import Range, Scalar, parameter, positive
-from jaxcycles.solvers._delay_steps import delayed_path
-from jaxcycles.solvers._field import HOOKS, LogDensities, defines
-from jaxcycles.solvers._solver import check_tolerance
+from jaxcycles.solvers import HOOKS, LogDensities, check_tolerance, defines, delayed_path
 
 _MOST_NODES = 512
 

@@ -17,12 +17,18 @@ from jaxcycles.models._base import AbstractDensityModel, Record
 from jaxcycles.models._covariates import check_bound, with_any_covariates
 from jaxcycles.models._parameters import Scalar
 from jaxcycles.models._variants import recast, variant
-from jaxcycles.runtime._keys import check_key
-from jaxcycles.solvers._field import LogDensities, defines, unwritten
-from jaxcycles.solvers._flow_solves import adaptive_path, even_path
-from jaxcycles.solvers._noisy_flow import has_noise, noisy_advance
-from jaxcycles.solvers._solver import check_tolerance
-from jaxcycles.solvers._switches import smooth_between_breaks
+from jaxcycles.runtime import check_key
+from jaxcycles.solvers import (
+    LogDensities,
+    adaptive_path,
+    check_tolerance,
+    defines,
+    even_path,
+    has_noise,
+    noisy_advance,
+    smooth_between_breaks,
+    unwritten,
+)
 
 _MOST_NOISE_STEPS = 100_000
 _YEAR_SOLVER: ContextVar[Callable[..., Array] | None] = ContextVar("year_solver", default=None)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxcycles.models._base import AbstractDensityModel, Record, declarations
 from jaxcycles.models._covariates import check_bound
 from jaxcycles.models._parameters import Scalar, non_negative, parameter
-from jaxcycles.solvers._field import LogDensities
+from jaxcycles.solvers import LogDensities
 
 
 class AbstractLaggedModel(AbstractDensityModel):

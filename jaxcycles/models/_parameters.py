@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxcycles._errors import InputError
-from jaxcycles.structure._slips import ONE_EACH, place
+from jaxcycles.structure import ONE_EACH, place
 
 Scalar = Any
 """A number inside a model's methods. A constructor also takes an array, for a batch of models."""

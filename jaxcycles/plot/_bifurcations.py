@@ -12,8 +12,7 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 
 from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.dynamics._bifurcation import BifurcationDiagram, BifurcationMap, Branch
-from jaxcycles.dynamics._bifurcation._laps import SEGMENTS
+from jaxcycles.dynamics import SEGMENTS, BifurcationDiagram, BifurcationMap, Branch
 from jaxcycles.plot._style import (
     BLUE,
     GREEN,

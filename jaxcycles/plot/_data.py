@@ -5,10 +5,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from jaxcycles.cycles import Description, describe, periodogram
-from jaxcycles.cycles._periods import frequencies, lomb_scargle
-from jaxcycles.data import Panel
-from jaxcycles.data._steps import at_own_step
+from jaxcycles.cycles import Description, describe, frequencies, lomb_scargle, periodogram
+from jaxcycles.data import Panel, at_own_step
 from jaxcycles.plot._style import (
     BLUE,
     GREY,

@@ -11,9 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.inference._fitting import Bootstrap, CrossValidation, Fit, Profile
-from jaxcycles.inference._fitting._derived import growth_curves
-from jaxcycles.inference._futures import Forecast
+from jaxcycles.inference import Bootstrap, CrossValidation, Fit, Forecast, Profile, growth_curves
 from jaxcycles.plot._style import (
     BLUE,
     COLOUR_MAP,

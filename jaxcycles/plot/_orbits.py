@@ -4,8 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxcycles._errors import InputError, check_count, unknown_name
-from jaxcycles.dynamics._bifurcation import LimitCycle, OrbitDiagram
-from jaxcycles.dynamics._bifurcation._simulated import cobweb_lines
+from jaxcycles.dynamics import LimitCycle, OrbitDiagram, cobweb_lines
 from jaxcycles.models import AbstractModel
 from jaxcycles.plot._style import BLUE, GREY, INK, ORANGE, VERMILION, axes, literal, logarithmic
 from jaxcycles.runtime import small_work

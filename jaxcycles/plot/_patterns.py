@@ -11,13 +11,14 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.cycles import Patterns, autocorrelation
-from jaxcycles.cycles._pattern_sample import (
+from jaxcycles.cycles import (
     FIELD,
     FIELD_MEAN_DENSITY,
     FIELD_PERIODS,
     PERIOD_CLASSES,
+    Patterns,
     Sample,
+    autocorrelation,
 )
 from jaxcycles.plot._style import (
     BLUE,

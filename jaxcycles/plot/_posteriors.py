@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
 from jaxcycles._errors import unknown_name
-from jaxcycles.inference._bayes import Posterior
+from jaxcycles.inference import Posterior
 from jaxcycles.plot._fits import _legend_above, _panels
 from jaxcycles.plot._style import BLUE, GREY, INK, VERMILION, axes, literal
 from jaxcycles.runtime import small_work

@@ -5,8 +5,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxcycles._errors import InputError
-from jaxcycles.engines._particles._health import COLLAPSED
-from jaxcycles.inference._fitting._result import Fit
+from jaxcycles.engines import COLLAPSED
+from jaxcycles.inference import Fit
 from jaxcycles.plot._style import BLUE, GREY, INK, VERMILION, axes, literal, logarithmic
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxcycles._errors import InputError
-from jaxcycles.inference._fitting._result import Fit
+from jaxcycles.inference import Fit
 from jaxcycles.plot._style import PALETTE, axes, literal, logarithmic
 from jaxcycles.runtime import small_work
 

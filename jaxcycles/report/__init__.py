@@ -1,4 +1,5 @@
 """From a panel to one page that says what the data show."""
 
-from jaxcycles.report._analyse import analyse as analyse
-from jaxcycles.report._report import Report as Report
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -6,7 +6,7 @@ special points, as in 1 - exp(-x) >= 0 and 1 + sin(x) >= 0, so those are exact.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -109,3 +109,14 @@ def sin(x: Array) -> Array:
 def cos(x: Array) -> Array:
     """cos x. As with x itself, the error grows with the size of the angle."""
     return _sin_pi(x * (1 / math.pi) + 0.5)
+
+
+POLYNOMIALS: dict[str, Callable[..., Array]] = {
+    "exp": exp,
+    "log": log,
+    "log1p": log1p,
+    "pow": power,
+    "sin": sin,
+    "cos": cos,
+}
+"""By the names of the operations of JAX that they replace."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxcycles.runtime import works_on_cpu
+from jaxcycles.runtime._devices import works_on_cpu
 
 
 def sum_by_group(terms: Array, group: ArrayLike, count: int) -> Array:

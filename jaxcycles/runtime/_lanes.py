@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxcycles.runtime import placed_on
+from jaxcycles.runtime._devices import placed_on
 from jaxcycles.runtime._one_kernel import COMPILER_OPTIONS, in_one_kernel
 from jaxcycles.runtime._xla import fast_paths, supported
 

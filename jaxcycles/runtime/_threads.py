@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextvars import ContextVar
 from typing import Any
 
-from jaxcycles.runtime import as_in_this_thread
+from jaxcycles.runtime._devices import as_in_this_thread
 
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 

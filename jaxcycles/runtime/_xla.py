@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxcycles.runtime import current_device, works_on_cpu
+from jaxcycles.runtime._devices import current_device, works_on_cpu
 
 Values = TypeVar("Values")
 

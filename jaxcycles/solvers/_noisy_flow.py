@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxcycles.runtime._bits import Words, key_words, standard_normal, threefry
-from jaxcycles.runtime._seldom import only_if, only_where
+from jaxcycles.runtime import Words, key_words, only_if, only_where, standard_normal, threefry
 from jaxcycles.solvers._breaks import break_times, inside, through_breaks
 from jaxcycles.solvers._field import (
     LogDensities,

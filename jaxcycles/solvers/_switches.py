@@ -18,12 +18,12 @@ from jaxcycles.solvers._field import Field, rates_of_change
 from jaxcycles.structure import (
     Sources,
     as_usual,
+    doubt,
     inner_equations,
     interpret,
     is_continuous_call,
     sources,
 )
-from jaxcycles.structure._slips import doubt
 
 _COMPARISONS = ("lt", "le", "gt", "ge")
 _ROUNDINGS = ("floor", "ceil", "round", "sign", "rem")

@@ -15,15 +15,17 @@ import jaxcycles
 from jaxcycles import observations
 from jaxcycles._errors import InputError
 from jaxcycles._files import replacing
-from jaxcycles.checks._entry import check_model
-from jaxcycles.checks._fingerprint import edited, fingerprint, is_built_in
-from jaxcycles.data._clock import Clock
-from jaxcycles.data._panel import Panel
-from jaxcycles.models._advance import has_within_year
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._catalogue import CLASS_NAMES, model_class, model_name
-from jaxcycles.models._phases import PhaseDependent
-from jaxcycles.models._seasonal import SeasonalPredation
+from jaxcycles.checks import check_model, edited, fingerprint, is_built_in
+from jaxcycles.data import Clock, Panel
+from jaxcycles.models import (
+    CLASS_NAMES,
+    AbstractModel,
+    PhaseDependent,
+    SeasonalPredation,
+    has_within_year,
+    model_class,
+    model_name,
+)
 
 FORMAT_VERSION = 1
 _VERSION, _ABOUT = "jaxcycles_format_version", "jaxcycles_posterior"

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcycles._errors import NoKernel
-from jaxcycles.checks._fingerprint import is_built_in, probe, state_size, users_classes, versions
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.runs._sweeps._plan import Plan
+from jaxcycles.checks import is_built_in, probe, state_size, users_classes, versions
+from jaxcycles.models import AbstractModel
+from jaxcycles.runs import Plan
 
 FORMAT = "jaxcycles-sweep"
 FORMAT_VERSION = 2

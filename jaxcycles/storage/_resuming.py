@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxcycles._errors import InputError, NoKernel
-from jaxcycles.checks._fingerprint import edited, fingerprint, versions
-from jaxcycles.models._base import AbstractModel, declarations
-from jaxcycles.runs._sweeps._measures import Batch
-from jaxcycles.runs._sweeps._plan import Plan
+from jaxcycles.checks import edited, fingerprint, versions
+from jaxcycles.models import AbstractModel, declarations
+from jaxcycles.runs import Batch, Plan
 from jaxcycles.storage._provenance import FORMAT_VERSION, Program, differences, source_digest
 
 Values = Mapping[str, np.ndarray]

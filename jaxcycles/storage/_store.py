@@ -19,7 +19,7 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from jaxcycles._errors import InputError
-from jaxcycles.runs._sweeps._plan import DONE, Plan, Region
+from jaxcycles.runs import DONE, Plan, Region
 from jaxcycles.storage._provenance import FORMAT, INPUTS
 from jaxcycles.storage._resuming import Job, Values
 

@@ -1,27 +1,5 @@
 """Traced programs: reading what they do, and writing them as kernels for a GPU."""
 
-from jaxcycles.structure._jaxprs import (
-    Sources,
-    as_usual,
-    contents,
-    inner_equations,
-    interpret,
-    is_continuous_call,
-    is_lapack,
-    sources,
-)
-from jaxcycles.structure._kernel._source import Source, sheet, write_kernel
+import lazy_loader
 
-__all__ = [
-    "Source",
-    "Sources",
-    "as_usual",
-    "contents",
-    "inner_equations",
-    "interpret",
-    "is_continuous_call",
-    "is_lapack",
-    "sheet",
-    "sources",
-    "write_kernel",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -6,18 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcycles.runtime import _elementary
-from jaxcycles.runtime._lanes import keep, uses_tricks
+from jaxcycles.runtime import POLYNOMIALS, keep, uses_tricks
 from jaxcycles.structure._jaxprs import as_usual, interpret
 
-_REPLACEMENTS: dict[str, Callable[..., jax.Array]] = {
-    "exp": _elementary.exp,
-    "log": _elementary.log,
-    "log1p": _elementary.log1p,
-    "pow": _elementary.power,
-    "sin": _elementary.sin,
-    "cos": _elementary.cos,
-}
 _FLOATS = ("float32", "float64")
 # Calls whose bodies are rewritten too. Loops and branches are left as they are.
 _BODIES = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
@@ -46,6 +37,6 @@ def _body_of(equation: Any) -> Any:
 
 def _replaced(equation: Any, operands: list[Any]) -> Sequence[Any]:
     name = equation.primitive.name
-    if name in _REPLACEMENTS and (dtype := equation.outvars[0].aval.dtype) in _FLOATS:
-        return [keep(_REPLACEMENTS[name](*(jnp.asarray(x, dtype) for x in operands)))]
+    if name in POLYNOMIALS and (dtype := equation.outvars[0].aval.dtype) in _FLOATS:
+        return [keep(POLYNOMIALS[name](*(jnp.asarray(x, dtype) for x in operands)))]
     return as_usual(equation, operands)

@@ -10,13 +10,20 @@ from diffrax import Tsit5
 from jaxtyping import Array
 
 from jaxcycles.dynamics._attractors._kernels import MOST_YEARS, Years
-from jaxcycles.models._flow import AbstractFlow
-from jaxcycles.runtime._lanes import keep, repeat
-from jaxcycles.solvers._breaks import break_times, has_breaks, inside, jump, next_break, slack
-from jaxcycles.solvers._field import log_floor, rates_of_change
-from jaxcycles.solvers._solver import LONGEST_STEP
-from jaxcycles.structure import sheet
-from jaxcycles.structure._vectorise import exp, log, vectorisable
+from jaxcycles.models import AbstractFlow
+from jaxcycles.runtime import keep, repeat
+from jaxcycles.solvers import (
+    LONGEST_STEP,
+    break_times,
+    has_breaks,
+    inside,
+    jump,
+    log_floor,
+    next_break,
+    rates_of_change,
+    slack,
+)
+from jaxcycles.structure import exp, log, sheet, vectorisable
 
 # No year is shorter than this many steps, so a burst of them holds at most one year's end.
 _BURST = round(1 / LONGEST_STEP)

@@ -11,14 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcycles.models._advance import advance, with_even_steps
-from jaxcycles.models._base import AbstractDensityModel
-from jaxcycles.models._flow import AbstractFlow
-from jaxcycles.runs._simulation._run import record_names
-from jaxcycles.runtime._lanes import where_the_data_are
-from jaxcycles.solvers._breaks import break_times
-from jaxcycles.structure import sheet
-from jaxcycles.structure._vectorise import vectorisable
+from jaxcycles.models import AbstractDensityModel, AbstractFlow, advance, with_even_steps
+from jaxcycles.runs import record_names
+from jaxcycles.runtime import where_the_data_are
+from jaxcycles.solvers import break_times
+from jaxcycles.structure import sheet, vectorisable
 
 MOST_YEARS = 128
 _ROUGH_STEPS = 48

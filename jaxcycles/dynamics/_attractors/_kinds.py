@@ -12,9 +12,7 @@ from jaxtyping import Array
 
 from jaxcycles.dynamics._attractors._periods import LONGEST_PERIOD
 from jaxcycles.dynamics._attractors._stepper import Stepper
-from jaxcycles.models._advance import advance, has_within_year
-from jaxcycles.models._base import AbstractDensityModel
-from jaxcycles.models._flow import AbstractFlow
+from jaxcycles.models import AbstractDensityModel, AbstractFlow, advance, has_within_year
 
 _LEG, _LEGS = 8, 128
 _BYTES_AT_ONCE = 2**26

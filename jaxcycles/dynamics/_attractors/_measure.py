@@ -14,18 +14,22 @@ from jaxcycles.dynamics._attractors._kernels import MOST_YEARS
 from jaxcycles.dynamics._attractors._periods import LONGEST_PERIOD
 from jaxcycles.dynamics._attractors._settling import FAILED, STATISTICS, Settling, bytes_per_run
 from jaxcycles.dynamics._attractors._stepper import Stepper
-from jaxcycles.models._advance import start_variables
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel, noisiest
-from jaxcycles.models._covariates import check_bound
-from jaxcycles.models._parameters import non_negative
-from jaxcycles.runs._simulation._starts import log_starts
-from jaxcycles.runs._sweeps._designs import Design
-from jaxcycles.runs._sweeps._engine import Engine
-from jaxcycles.runs._sweeps._measures import (
+from jaxcycles.models import (
+    AbstractDensityModel,
+    AbstractModel,
+    check_bound,
+    noisiest,
+    non_negative,
+    start_variables,
+)
+from jaxcycles.runs import (
     CHUNK_BYTES,
     AbstractEvaluator,
     Batch,
+    Design,
+    Engine,
     Output,
+    log_starts,
     point_key,
 )
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxtyping import Array
 
-from jaxcycles.runtime._lanes import in_tiles
+from jaxcycles.runtime import in_tiles
 
 # A peak's variance is that within this share of its frequency, or within the window's own blur.
 _PEAK_WIDTH = 0.05

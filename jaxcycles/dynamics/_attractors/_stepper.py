@@ -17,11 +17,9 @@ from jaxcycles.dynamics._attractors._kernels import (
     map_years,
     seasonal_highs,
 )
-from jaxcycles.models._advance import own_step
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel
-from jaxcycles.models._flow import AbstractFlow
-from jaxcycles.runs._sweeps._engine import Engine, whole_warps
-from jaxcycles.solvers._field import defines
+from jaxcycles.models import AbstractDensityModel, AbstractFlow, AbstractModel, own_step
+from jaxcycles.runs import Engine, whole_warps
+from jaxcycles.solvers import defines
 
 MONTHS = 12
 _FEWEST_FLOW_LANES, _MOST_FLOW_LANES = 32, 256

@@ -20,7 +20,7 @@ from jaxtyping import Array
 
 from jaxcycles.dynamics._attractors._sharing import representatives
 from jaxcycles.dynamics._attractors._stepper import Stepper
-from jaxcycles.runs._sweeps._engine import to_host, whole_warps
+from jaxcycles.runs import to_host, whole_warps
 
 Mask = Any
 Outcome = tuple[dict[str, Array], Mask]

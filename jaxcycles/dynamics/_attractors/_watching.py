@@ -11,7 +11,7 @@ from jaxcycles.dynamics._attractors._kernels import MOST_YEARS, Years, latest
 from jaxcycles.dynamics._attractors._periods import TAIL
 from jaxcycles.dynamics._attractors._spectrum import peak_of_cycles, peak_of_runs
 from jaxcycles.dynamics._attractors._stepper import Move, Stepper
-from jaxcycles.runtime._lanes import where_the_data_are
+from jaxcycles.runtime import where_the_data_are
 
 _SPECTRUM_STRETCHES = 16
 _SAMPLES_IN_A_TURN = 3

@@ -9,8 +9,7 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from jaxcycles._errors import InputError, check_count
-from jaxcycles.checks._entry import check_single
-from jaxcycles.checks._trial import threads_for
+from jaxcycles.checks import check_single, threads_for
 from jaxcycles.dynamics._bifurcation._branch import Branch
 from jaxcycles.dynamics._bifurcation._checks import (
     MOST_STARTS,
@@ -33,9 +32,8 @@ from jaxcycles.dynamics._bifurcation._orbit import kind_at
 from jaxcycles.dynamics._bifurcation._plane import Plane
 from jaxcycles.dynamics._bifurcation._starts import Scatter, one_start
 from jaxcycles.dynamics._bifurcation._year_map import YearMap
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.runtime import small_work
-from jaxcycles.runtime._threads import side_by_side
+from jaxcycles.models import AbstractModel
+from jaxcycles.runtime import side_by_side, small_work
 
 
 @small_work

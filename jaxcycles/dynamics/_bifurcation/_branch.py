@@ -29,7 +29,7 @@ from jaxcycles.dynamics._bifurcation._multipliers import (
 from jaxcycles.dynamics._bifurcation._orbit import LimitCycle, Orbit, kind_at, orbit_at, point_table
 from jaxcycles.dynamics._bifurcation._track import STALLS, End, Track
 from jaxcycles.dynamics._bifurcation._year_map import YearMap
-from jaxcycles.models._base import AbstractDensityModel
+from jaxcycles.models import AbstractDensityModel
 from jaxcycles.runtime import small_work
 
 if TYPE_CHECKING:

@@ -10,14 +10,18 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count, unknown_name
-from jaxcycles.checks._entry import check_single, check_span
+from jaxcycles.checks import check_single, check_span
 from jaxcycles.dynamics._bifurcation._continuation import Stepping
 from jaxcycles.dynamics._bifurcation._year_map import forcing
-from jaxcycles.models._advance import noise_levels
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel
-from jaxcycles.models._covariates import covariate_names, with_covariates
-from jaxcycles.runtime._keys import check_key
-from jaxcycles.solvers._switches import warn_of_switches
+from jaxcycles.models import (
+    AbstractDensityModel,
+    AbstractModel,
+    covariate_names,
+    noise_levels,
+    with_covariates,
+)
+from jaxcycles.runtime import check_key
+from jaxcycles.solvers import warn_of_switches
 
 Ranges = Mapping[str, tuple[float, float]]
 Covariates = Mapping[str, float] | None

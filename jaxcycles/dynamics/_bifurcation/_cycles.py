@@ -26,7 +26,7 @@ from jaxcycles.dynamics._bifurcation._repeats import falls_into, repeats
 from jaxcycles.dynamics._bifurcation._starts import Scatter, filled
 from jaxcycles.dynamics._bifurcation._track import Guess
 from jaxcycles.dynamics._bifurcation._year_map import YearMap, jacobians_in
-from jaxcycles.models._base import AbstractModel
+from jaxcycles.models import AbstractModel
 from jaxcycles.runtime import small_work
 
 _SAME = 1e-6

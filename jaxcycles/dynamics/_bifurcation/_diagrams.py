@@ -13,9 +13,8 @@ from jaxcycles.dynamics._bifurcation._cells import Cell
 from jaxcycles.dynamics._bifurcation._multipliers import HOPF
 from jaxcycles.dynamics._bifurcation._orbit import Orbit
 from jaxcycles.dynamics._bifurcation._plane import Count
-from jaxcycles.models._base import AbstractDensityModel
-from jaxcycles.runtime import small_work
-from jaxcycles.runtime._memory import check_memory
+from jaxcycles.models import AbstractDensityModel
+from jaxcycles.runtime import check_memory, small_work
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -23,7 +23,7 @@ from jaxcycles.dynamics._bifurcation._multipliers import (
 from jaxcycles.dynamics._bifurcation._repeats import repeats, spread
 from jaxcycles.dynamics._bifurcation._walk import Walker
 from jaxcycles.dynamics._bifurcation._year_map import YearMap, forcing, jacobians_in
-from jaxcycles.models._base import AbstractDensityModel
+from jaxcycles.models import AbstractDensityModel
 
 # A root-mean-square change of this size in log density counts as much as a parameter's range.
 _LOG_DENSITY_RANGE = 4.0

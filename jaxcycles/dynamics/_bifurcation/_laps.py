@@ -16,11 +16,8 @@ from scipy.interpolate import CubicHermiteSpline
 from jaxcycles.dynamics._bifurcation._equations import Equations
 from jaxcycles.dynamics._bifurcation._repeats import spread
 from jaxcycles.dynamics._bifurcation._year_map import YearMap, jacobians_in
-from jaxcycles.models._advance import advance
-from jaxcycles.models._base import AbstractDensityModel
-from jaxcycles.models._flow import AbstractFlow
-from jaxcycles.models._parameters import Scalar, parameter
-from jaxcycles.solvers._field import LogDensities, rates_of_change
+from jaxcycles.models import AbstractDensityModel, AbstractFlow, Scalar, advance, parameter
+from jaxcycles.solvers import LogDensities, rates_of_change
 
 SEGMENTS = 16
 SAMPLES = 256

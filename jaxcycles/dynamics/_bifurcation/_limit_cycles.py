@@ -42,8 +42,7 @@ from jaxcycles.dynamics._bifurcation._starts import Scatter, filled
 from jaxcycles.dynamics._bifurcation._track import Guess, Track
 from jaxcycles.dynamics._bifurcation._walk import MERGING
 from jaxcycles.dynamics._bifurcation._year_map import YearMap
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._flow import AbstractFlow
+from jaxcycles.models import AbstractFlow, AbstractModel
 from jaxcycles.runtime import small_work
 
 _MOST_RUNS = 1000

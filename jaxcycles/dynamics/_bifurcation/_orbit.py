@@ -17,8 +17,7 @@ from jaxcycles.dynamics._bifurcation._multipliers import (
     is_repeated,
     is_stable,
 )
-from jaxcycles.models._advance import start_variables
-from jaxcycles.models._base import AbstractDensityModel
+from jaxcycles.models import AbstractDensityModel, start_variables
 from jaxcycles.runtime import small_work
 
 if TYPE_CHECKING:

@@ -11,15 +11,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
 from jaxcycles._plottable import Plottable
-from jaxcycles.checks._entry import check_single
+from jaxcycles.checks import check_single
 from jaxcycles.dynamics._bifurcation._checks import Covariates, Ranges, check_ranges, held
 from jaxcycles.dynamics._bifurcation._starts import a_year_on
 from jaxcycles.dynamics._bifurcation._year_map import with_values
 from jaxcycles.dynamics._exponents._lyapunov import ordinary_start
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel
-from jaxcycles.models._covariates import check_bound
-from jaxcycles.runs import simulate
-from jaxcycles.runs._simulation._starts import log_starts
+from jaxcycles.models import AbstractDensityModel, AbstractModel, check_bound
+from jaxcycles.runs import log_starts, simulate
 from jaxcycles.runtime import small_work
 
 if TYPE_CHECKING:

@@ -11,9 +11,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles._errors import InputError
 from jaxcycles.dynamics._bifurcation._year_map import with_values
-from jaxcycles.models._advance import start_variables
-from jaxcycles.models._base import AbstractDensityModel
-from jaxcycles.runs._simulation._starts import log_starts
+from jaxcycles.models import AbstractDensityModel, start_variables
+from jaxcycles.runs import log_starts
 
 _BLOCK = 16
 

@@ -25,7 +25,7 @@ from jaxcycles.dynamics._bifurcation._newton import (
     Unknowns,
 )
 from jaxcycles.dynamics._bifurcation._repeats import repeats, spread
-from jaxcycles.runtime._threads import stop_if_abandoned
+from jaxcycles.runtime import stop_if_abandoned
 
 if TYPE_CHECKING:
     from jaxcycles.dynamics._bifurcation._equations import Equations

@@ -11,15 +11,22 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcycles.dynamics._exponents._stretching import is_plain_flow
-from jaxcycles.models._advance import has_within_year, own_step, start_variables
-from jaxcycles.models._base import AbstractDensityModel
-from jaxcycles.models._flow import AbstractFlow
-from jaxcycles.runtime._one_kernel import in_one_kernel, kernel_options
-from jaxcycles.runtime._threads import stop_if_abandoned
-from jaxcycles.solvers._breaks import has_breaks
-from jaxcycles.solvers._field import rates_of_change
-from jaxcycles.solvers._solver import LONGEST_STEP
-from jaxcycles.solvers._variational import Jet, JetSolver, jet_tolerance
+from jaxcycles.models import (
+    AbstractDensityModel,
+    AbstractFlow,
+    has_within_year,
+    own_step,
+    start_variables,
+)
+from jaxcycles.runtime import in_one_kernel, kernel_options, stop_if_abandoned
+from jaxcycles.solvers import (
+    LONGEST_STEP,
+    Jet,
+    JetSolver,
+    has_breaks,
+    jet_tolerance,
+    rates_of_change,
+)
 
 _LANES = 32
 # Where only a first idea is wanted: the tolerance, and how many times longer a step may be.

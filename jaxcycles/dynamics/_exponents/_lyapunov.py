@@ -11,23 +11,23 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
-from jaxcycles.checks._entry import check_model
+from jaxcycles.checks import check_model
 from jaxcycles.dynamics._exponents._stretching import (
     Perturbed,
     begin,
     is_followed_within_years,
     stretch,
 )
-from jaxcycles.models._advance import has_within_year
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel
-from jaxcycles.models._covariates import check_bound
-from jaxcycles.models._flow import AbstractFlow
-from jaxcycles.runs._simulation._simulate import require_key
-from jaxcycles.runs._simulation._starts import log_starts
-from jaxcycles.runtime import small_work
-from jaxcycles.runtime._memory import check_memory
-from jaxcycles.solvers._field import LogDensities
-from jaxcycles.solvers._switches import warn_of_switches
+from jaxcycles.models import (
+    AbstractDensityModel,
+    AbstractFlow,
+    AbstractModel,
+    check_bound,
+    has_within_year,
+)
+from jaxcycles.runs import log_starts, require_key
+from jaxcycles.runtime import check_memory, small_work
+from jaxcycles.solvers import LogDensities, warn_of_switches
 
 _PARTS = 8
 _YEARS_AT_ONCE = 500

@@ -12,13 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxcycles.models._advance import own_step
-from jaxcycles.models._base import AbstractDensityModel
-from jaxcycles.models._flow import AbstractFlow
-from jaxcycles.solvers._field import LogDensities, defines, log_floor, seen
-from jaxcycles.solvers._solver import by_jacobian
-from jaxcycles.solvers._switches import smooth_between_breaks
-from jaxcycles.solvers._variational import Jet, JetSolver, jet_tolerance
+from jaxcycles.models import AbstractDensityModel, AbstractFlow, own_step
+from jaxcycles.solvers import (
+    Jet,
+    JetSolver,
+    LogDensities,
+    by_jacobian,
+    defines,
+    jet_tolerance,
+    log_floor,
+    seen,
+    smooth_between_breaks,
+)
 
 Frame = Float[Array, "exponents variables"]
 ByYear = Float[Array, "years ..."]

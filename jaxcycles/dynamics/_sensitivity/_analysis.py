@@ -12,18 +12,16 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.checks._entry import check_single
+from jaxcycles.checks import check_single
 from jaxcycles.dynamics._attractors._measure import Attractors
 from jaxcycles.dynamics._cycle_outputs import CycleOutputs
 from jaxcycles.dynamics._sensitivity._methods import Morris, Sobol
 from jaxcycles.dynamics._sensitivity._ranges import choose_ranges, scale
 from jaxcycles.dynamics._sensitivity._result import Sensitivity
 from jaxcycles.dynamics._sweep import sweep
-from jaxcycles.models._advance import has_within_year
-from jaxcycles.models._base import AbstractModel, noisiest
-from jaxcycles.runs._sweeps._designs import points
-from jaxcycles.runs._sweeps._plan import DONE
-from jaxcycles.runtime._keys import check_key
+from jaxcycles.models import AbstractModel, has_within_year, noisiest
+from jaxcycles.runs import DONE, points
+from jaxcycles.runtime import check_key
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.checks._entry import check_span
-from jaxcycles.models._base import AbstractModel, declarations
-from jaxcycles.models._parameters import Range
+from jaxcycles.checks import check_span
+from jaxcycles.models import AbstractModel, Range, declarations
 
 Ranges = dict[str, tuple[float, float]]
 _DEFAULT_SPREAD = 0.25

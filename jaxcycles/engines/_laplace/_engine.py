@@ -20,7 +20,7 @@ from jaxcycles.engines._problem._censuses import Censuses
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._slopes import value_and_grad
-from jaxcycles.runtime._compiled import bound
+from jaxcycles.runtime import bound
 
 # A weight that scores nothing, but keeps a year tied to those before it.
 _TRACE = 1e-30

@@ -36,8 +36,7 @@ from jaxcycles.engines._one_step._thresholds import thresholds
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._running import State
-from jaxcycles.models._map import AbstractMap
-from jaxcycles.models._phases import PHASES
+from jaxcycles.models import PHASES, AbstractMap
 from jaxcycles.runtime import wide_work
 
 _SCREENED_PER_START, _SCREENING_STEPS = 6, 4

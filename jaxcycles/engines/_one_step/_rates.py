@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcycles._errors import InputError
-from jaxcycles.data._pairs import growth_pairs
+from jaxcycles.data import growth_pairs
 from jaxcycles.engines._base import Solution
 from jaxcycles.engines._problem._censuses import Survey, describe_left_out
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR
 from jaxcycles.engines._problem._problem import Problem
-from jaxcycles.models._phases import PHASES
+from jaxcycles.models import PHASES
 
 
 class Sample(NamedTuple):

@@ -22,10 +22,14 @@ from jaxcycles.engines._one_step._rates import Sample
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, Parameters, Values
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._process import Process
-from jaxcycles.runtime import works_on_cpu
-from jaxcycles.runtime._compiled import compiled, in_blocks
-from jaxcycles.runtime._one_kernel import in_one_kernel, kernel_options
-from jaxcycles.runtime._xla import quick_compiling
+from jaxcycles.runtime import (
+    compiled,
+    in_blocks,
+    in_one_kernel,
+    kernel_options,
+    quick_compiling,
+    works_on_cpu,
+)
 
 # The most rates, and the most tasks, in one call.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = (2**15, 256), (2**20, 2**14)

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy.special import logsumexp
 
 from jaxcycles._errors import check_count
-from jaxcycles.checks._trial import threads_for
+from jaxcycles.checks import threads_for
 from jaxcycles.engines._base import Account, Generator, Solution
 from jaxcycles.engines._hidden import IMPLAUSIBLE, band_table
 from jaxcycles.engines._particles import _health
@@ -31,8 +31,7 @@ from jaxcycles.engines._simulated._base import (
     stream,
     wide_seeds,
 )
-from jaxcycles.runtime._memory import check_memory
-from jaxcycles.runtime._threads import side_by_side
+from jaxcycles.runtime import check_memory, side_by_side
 
 _SCREENED_PER_START, _RANKING_RUNS = 6, 4
 _FORECAST_DRAWS = 100

@@ -16,7 +16,7 @@ from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Value
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._running import State, observe
 from jaxcycles.engines._simulated._runs import Stage, ValuesOf, moved, normals, stages, started
-from jaxcycles.runtime._one_kernel import in_one_kernel, kernel_options
+from jaxcycles.runtime import in_one_kernel, kernel_options
 
 # The most that one kernel takes, with room for its own mark.
 _BLOCK = 2**15 - 8

@@ -17,7 +17,7 @@ from jaxcycles.engines._particles._filter import run_filter, units
 from jaxcycles.engines._problem._parameters import Values
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._simulated._base import bound_for_runs, placed
-from jaxcycles.runtime._threads import stop_if_abandoned
+from jaxcycles.runtime import stop_if_abandoned
 
 PASSES = 50
 

@@ -8,18 +8,26 @@ from typing import Any
 import numpy as np
 
 from jaxcycles._errors import InputError
-from jaxcycles.checks._entry import check_model
+from jaxcycles.checks import check_model
 from jaxcycles.engines._problem._options import Options
 from jaxcycles.engines._problem._parameters import listed
 from jaxcycles.engines._problem._process import Process
 from jaxcycles.engines._problem._transition import Noise, kind_of_noise
-from jaxcycles.models._advance import has_within_year, noise_levels, own_step, start_variables
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel, declarations
-from jaxcycles.models._covariates import covariate_names, with_covariates
-from jaxcycles.models._map import AbstractLaggedModel
-from jaxcycles.models._phases import PhaseDependent
-from jaxcycles.models._sites import MultiSite
-from jaxcycles.runs._simulation._run import record_names
+from jaxcycles.models import (
+    AbstractDensityModel,
+    AbstractLaggedModel,
+    AbstractModel,
+    MultiSite,
+    PhaseDependent,
+    covariate_names,
+    declarations,
+    has_within_year,
+    noise_levels,
+    own_step,
+    start_variables,
+    with_covariates,
+)
+from jaxcycles.runs import record_names
 
 # Far below any sampling error, and four times as fast as the tolerance for simulation.
 _TOLERANCE = 1e-7

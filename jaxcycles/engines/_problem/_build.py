@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcycles._errors import InputError
-from jaxcycles.data._steps import at_own_step
+from jaxcycles.data import at_own_step
 from jaxcycles.engines._problem._abilities import describe_process, local_model, quantities
 from jaxcycles.engines._problem._censuses import Panels, Survey, by_quantity, lay_out
 from jaxcycles.engines._problem._covariates import collect_drivers, legs_between
@@ -17,8 +17,7 @@ from jaxcycles.engines._problem._problem import Problem, keeps_zeros
 from jaxcycles.engines._problem._process import Process
 from jaxcycles.engines._problem._slopes import absorbed_scales
 from jaxcycles.engines._problem._unknowns import with_parameters
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._sites import MultiSite
+from jaxcycles.models import AbstractModel, MultiSite
 from jaxcycles.observations import AbstractObservation, Exact
 
 

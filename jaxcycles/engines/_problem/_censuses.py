@@ -10,9 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.data._clock import Clock
-from jaxcycles.data._panel import Panel
-from jaxcycles.data._steps import on_one_clock
+from jaxcycles.data import Clock, Panel, on_one_clock
 
 Panels = Panel | Mapping[str, Panel]
 Regions = Mapping[str, str] | str | None

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcycles._errors import InputError, check_count, unknown_name
-from jaxcycles.data._panel import Panel
+from jaxcycles.data import Panel
 from jaxcycles.engines._problem._censuses import Survey
 from jaxcycles.engines._problem._process import Leg
 

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcycles.models._parameters import Declaration, Range
+from jaxcycles.models import Declaration, Range
 
 PEAK_ABOVE, SIGMA_YEAR, SIGMA_PROCESS = "peak_above", "sigma_year", "sigma_process"
 

@@ -16,11 +16,9 @@ from jaxcycles.engines._problem._covariates import Drivers
 from jaxcycles.engines._problem._first_state import FirstKind, FirstState
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Parameters, Values
 from jaxcycles.engines._problem._process import Leg, Process
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._phases import PhaseDependent
-from jaxcycles.models._sites import MultiSite
+from jaxcycles.models import AbstractModel, MultiSite, PhaseDependent
 from jaxcycles.observations import AbstractObservation, Exact, Lognormal
-from jaxcycles.runtime._groups import of_group
+from jaxcycles.runtime import of_group
 
 # A count beyond this cannot be drawn.
 _LARGEST_LOG_COUNT = 40.0

@@ -11,11 +11,16 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_PROCESS, Values
 from jaxcycles.engines._problem._transition import Noise, step_moments
-from jaxcycles.models._advance import advance, start_variables, state_from
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._covariates import with_covariates
-from jaxcycles.models._phases import PhaseDependent, classify_phase
-from jaxcycles.runtime._groups import of_group
+from jaxcycles.models import (
+    AbstractModel,
+    PhaseDependent,
+    advance,
+    classify_phase,
+    start_variables,
+    state_from,
+    with_covariates,
+)
+from jaxcycles.runtime import of_group
 
 REGIONAL_IN_PHASE = {"I": (0.0, 0.0), "L": (0.0, math.inf), "P": (math.inf, 0.0)}
 """This year's regional density and last year's, for a year in each phase."""

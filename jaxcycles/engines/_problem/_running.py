@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Values
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._process import Leg
-from jaxcycles.runtime._compiled import in_blocks
+from jaxcycles.runtime import in_blocks
 
 _CHUNK_CELLS = 2**17
 

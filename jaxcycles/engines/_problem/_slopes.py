@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxcycles.engines._problem._parameters import Values
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._process import Leg, Process
-from jaxcycles.runtime._compiled import in_blocks
+from jaxcycles.runtime import in_blocks
 
 # Pieces are solved in batches of one size, so one compilation serves series of every length.
 _LANES = 48

@@ -15,7 +15,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.extend.core import Literal as Constant
 from jaxtyping import Array
 
-from jaxcycles.models._base import AbstractModel
+from jaxcycles.models import AbstractModel
 
 Noise = Literal["none", "normal", "other"]
 

@@ -22,17 +22,18 @@ from jaxcycles.engines._problem._parameters import (
     listed,
 )
 from jaxcycles.engines._problem._problem import Problem
-from jaxcycles.models._advance import noise_levels
-from jaxcycles.models._base import AbstractModel, declarations
-from jaxcycles.models._parameters import (
+from jaxcycles.models import (
+    AbstractModel,
     Declaration,
+    PhaseDependent,
     Range,
     as_parameter,
+    declarations,
+    noise_levels,
     non_negative,
     positive,
     real,
 )
-from jaxcycles.models._phases import PhaseDependent
 
 _USUAL = {"effect": 0.0, "layer": 0.0, "shock": 0.4}
 

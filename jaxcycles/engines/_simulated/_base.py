@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy.special import logsumexp
 
 from jaxcycles._errors import InputError
-from jaxcycles.checks._trial import threads_for
+from jaxcycles.checks import threads_for
 from jaxcycles.engines._base import CONVERGED, Generator, Solution
 from jaxcycles.engines._candidates import candidates
 from jaxcycles.engines._hidden import AbstractHidden, check_enough_data, each_data_set
@@ -22,10 +22,7 @@ from jaxcycles.engines._problem._parameters import PEAK_ABOVE, Values
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._simulated._runs import new_records
 from jaxcycles.engines._simulated._surface import Top, climb
-from jaxcycles.runtime import wide_work
-from jaxcycles.runtime._compiled import bound
-from jaxcycles.runtime._threads import side_by_side
-from jaxcycles.runtime._xla import wide_vectors
+from jaxcycles.runtime import bound, side_by_side, wide_vectors, wide_work
 
 REPLICATES = 10
 NOISY = 1.3

@@ -17,7 +17,7 @@ from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Value
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._process import Leg
 from jaxcycles.engines._problem._running import State, move_on, observe, random_state, settling_legs
-from jaxcycles.runtime._bits import hashed, standard_normal
+from jaxcycles.runtime import hashed, standard_normal
 
 ValuesOf = Callable[[Array], Values]
 

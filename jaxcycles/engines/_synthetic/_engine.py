@@ -32,7 +32,7 @@ from jaxcycles.engines._simulated._runs import new_records
 from jaxcycles.engines._synthetic import _normal
 from jaxcycles.engines._synthetic._normal import SPARE_RUNS, Runs
 from jaxcycles.engines._synthetic._statistics import CyclePatterns, OwnStatistics
-from jaxcycles.runtime._memory import check_memory
+from jaxcycles.runtime import check_memory
 
 _FEWEST_CENSUSES = 12
 _LAST_CENSUSES = 5

@@ -22,7 +22,7 @@ from scipy.sparse.linalg import splu
 from jaxcycles.engines._problem._censuses import Censuses
 from jaxcycles.engines._problem._problem import Problem
 from jaxcycles.engines._problem._slopes import carry, species_shifts
-from jaxcycles.runtime._compiled import bound
+from jaxcycles.runtime import bound
 
 _REPAIRS = 4
 

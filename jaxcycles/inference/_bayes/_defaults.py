@@ -9,11 +9,9 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 
 from jaxcycles._errors import InputError
-from jaxcycles.engines._candidates import in_units_of_the_data
-from jaxcycles.engines._problem._parameters import SIGMA_PROCESS
-from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.engines import SIGMA_PROCESS, Problem, in_units_of_the_data
 from jaxcycles.inference._bayes._priors import Priors, settle, shifted
-from jaxcycles.models._parameters import Declaration, real
+from jaxcycles.models import Declaration, real
 
 _RESERVED = {"year_effect", "plot_effect", "log_density", "density", "growth", "abundance"}
 _RESERVED |= {"chain", "draw", "year", "site", "region", "season", "observation"}

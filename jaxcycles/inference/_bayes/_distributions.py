@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
-from jaxcycles.engines._problem._parameters import Values
-from jaxcycles.engines._problem._problem import Problem
-from jaxcycles.runtime._groups import of_group, sum_by_group
+from jaxcycles.engines import Problem, Values
+from jaxcycles.runtime import of_group, sum_by_group
 
 
 class SharedYearNormal(Distribution):

@@ -13,10 +13,8 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import Distribution
 
-from jaxcycles.data._clock import Clock
-from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR
-from jaxcycles.engines._problem._problem import Problem
-from jaxcycles.engines._problem._running import State, key_of, over_runs, seeds
+from jaxcycles.data import Clock
+from jaxcycles.engines import PEAK_ABOVE, SIGMA_YEAR, Problem, State, key_of, over_runs, seeds
 
 Draw = dict[str, Array]
 """One value of every parameter and latent quantity, by name."""

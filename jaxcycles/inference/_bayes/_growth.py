@@ -8,12 +8,17 @@ import numpyro
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles._errors import InputError
-from jaxcycles.engines._one_step._objectives import moments
-from jaxcycles.engines._one_step._rates import Rates, Sample
-from jaxcycles.engines._problem._censuses import describe_left_out
-from jaxcycles.engines._problem._parameters import SIGMA_YEAR
-from jaxcycles.engines._problem._problem import Problem
-from jaxcycles.engines._problem._running import Known, State, run_through
+from jaxcycles.engines import (
+    SIGMA_YEAR,
+    Known,
+    Problem,
+    Rates,
+    Sample,
+    State,
+    describe_left_out,
+    moments,
+    run_through,
+)
 from jaxcycles.inference._bayes._defaults import Scale, common_fields
 from jaxcycles.inference._bayes._distributions import SharedYearNormal
 from jaxcycles.inference._bayes._form import AbstractForm, Draw, Layout, layout_of

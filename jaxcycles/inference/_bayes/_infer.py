@@ -7,23 +7,26 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
-from jaxcycles.data._panel import Panel
-from jaxcycles.engines._choice import Likelihood
-from jaxcycles.engines._problem._censuses import Panels, Regions
-from jaxcycles.engines._problem._covariates import Covariates
-from jaxcycles.engines._problem._options import Observation
-from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR, Fixed, Names
+from jaxcycles.data import Panel
+from jaxcycles.engines import (
+    PEAK_ABOVE,
+    SIGMA_YEAR,
+    Covariates,
+    Fixed,
+    Likelihood,
+    Names,
+    Observation,
+    Panels,
+    Regions,
+)
 from jaxcycles.inference._bayes._groups import to_groups
 from jaxcycles.inference._bayes._posterior import Posterior
 from jaxcycles.inference._bayes._priors import Priors, describe_prior
 from jaxcycles.inference._bayes._sampler import sample
 from jaxcycles.inference._bayes._setup import form_of, options_to_save
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._catalogue import model_name
-from jaxcycles.runtime import small_work
-from jaxcycles.runtime._keys import check_key
-from jaxcycles.runtime._memory import check_memory
-from jaxcycles.storage._posteriors import PosteriorRecord
+from jaxcycles.models import AbstractModel, model_name
+from jaxcycles.runtime import check_key, check_memory, small_work
+from jaxcycles.storage import PosteriorRecord
 
 _MOST_CHAINS = 1024
 

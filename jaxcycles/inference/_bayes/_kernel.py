@@ -13,12 +13,17 @@ from numpyro.distributions import biject_to
 from numpyro.infer import hmc_util
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from jaxcycles.engines._problem._slopes import value_and_grad
+from jaxcycles.engines import value_and_grad
 from jaxcycles.inference._bayes._form import AbstractForm, Draw
 from jaxcycles.inference._bayes._metric import Metric, diagonal_metric
-from jaxcycles.runtime._compiled import Shape, compiled, take_apart
-from jaxcycles.runtime._one_kernel import in_one_kernel, kernel_options
-from jaxcycles.runtime._xla import on_one_core
+from jaxcycles.runtime import (
+    Shape,
+    compiled,
+    in_one_kernel,
+    kernel_options,
+    on_one_core,
+    take_apart,
+)
 
 BLOCK = 25
 MAX_DEPTH = 10

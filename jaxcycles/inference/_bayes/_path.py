@@ -12,13 +12,16 @@ import numpyro
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import Distribution
 
-from jaxcycles.engines._laplace._joint import LEAST_SD
-from jaxcycles.engines._problem._parameters import SIGMA_PROCESS
-from jaxcycles.engines._problem._problem import Problem
-from jaxcycles.engines._problem._process import Leg
-from jaxcycles.engines._problem._running import State
-from jaxcycles.engines._trajectory._search import best_trajectories, loose_fits
-from jaxcycles.engines._trajectory._shooting import Shooting
+from jaxcycles.engines import (
+    LEAST_SD,
+    SIGMA_PROCESS,
+    Leg,
+    Problem,
+    Shooting,
+    State,
+    best_trajectories,
+    loose_fits,
+)
 from jaxcycles.inference._bayes._defaults import Scale, common_fields
 from jaxcycles.inference._bayes._distributions import Records
 from jaxcycles.inference._bayes._form import (
@@ -31,8 +34,7 @@ from jaxcycles.inference._bayes._form import (
 )
 from jaxcycles.inference._bayes._guide import Rough, coordinates, deviation, summarise
 from jaxcycles.inference._bayes._priors import Priors, support_of
-from jaxcycles.models._advance import with_even_steps
-from jaxcycles.models._parameters import Range
+from jaxcycles.models import Range, with_even_steps
 
 _STEPS_A_YEAR = (4, 8, 16, 32, 64, 128, 256)
 _SOLVER_ERROR = 1e-3

@@ -15,23 +15,25 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles._plottable import Plottable
-from jaxcycles.engines._problem._parameters import PEAK_ABOVE
-from jaxcycles.engines._problem._problem import Problem
-from jaxcycles.engines._problem._process import REGIONAL_IN_PHASE
-from jaxcycles.engines._problem._running import State, generator, key_of, over_runs, seeds
-from jaxcycles.engines._problem._slopes import value_and_grad
+from jaxcycles.engines import (
+    PEAK_ABOVE,
+    REGIONAL_IN_PHASE,
+    Problem,
+    State,
+    generator,
+    key_of,
+    over_runs,
+    seeds,
+    value_and_grad,
+)
 from jaxcycles.inference._bayes._diagnostics import convergence, reasons_for_doubt, varies
 from jaxcycles.inference._bayes._form import AbstractForm, Draw, Layout
 from jaxcycles.inference._bayes._groups import as_columns, by_observation, labelled
 from jaxcycles.inference._bayes._setup import saved_form
 from jaxcycles.inference._futures import Basis, Forecast, run_ahead
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._parameters import as_parameter, positive
-from jaxcycles.models._phases import PHASES
-from jaxcycles.runtime import small_work
-from jaxcycles.runtime._keys import check_key
-from jaxcycles.runtime._memory import check_memory
-from jaxcycles.storage._posteriors import PosteriorRecord, read_posterior, to_tree, write_posterior
+from jaxcycles.models import PHASES, AbstractModel, as_parameter, positive
+from jaxcycles.runtime import check_key, check_memory, small_work
+from jaxcycles.storage import PosteriorRecord, read_posterior, to_tree, write_posterior
 
 _FORMATS = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "{:.3f}".format}
 

@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import AffineTransform
 
 from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.models._parameters import Range, as_parameter
+from jaxcycles.models import Range, as_parameter
 
 Priors = Mapping[str, Distribution | str]
 

@@ -16,16 +16,12 @@ from numpyro.distributions.transforms import biject_to
 from tqdm import tqdm
 
 from jaxcycles._errors import InputError
-from jaxcycles.checks._trial import threads_for
-from jaxcycles.engines._base import Generator
-from jaxcycles.engines._problem._running import generator
-from jaxcycles.engines._simulated._annealing import Cloud, Student, anneal
-from jaxcycles.engines._simulated._base import wide_seeds
+from jaxcycles.checks import threads_for
+from jaxcycles.engines import Cloud, Generator, Student, anneal, generator, wide_seeds
 from jaxcycles.inference._bayes._form import Draw
 from jaxcycles.inference._bayes._sampler import DRAWS, Arrays, Samples, more_would_help
 from jaxcycles.inference._bayes._simulated import Simulated
-from jaxcycles.runtime._compiled import bound
-from jaxcycles.runtime._threads import side_by_side
+from jaxcycles.runtime import bound, side_by_side
 
 _FRESH_SHARE = 0.8
 _BLOCK = 20

@@ -13,8 +13,8 @@ from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
 from jaxcycles._errors import InputError
-from jaxcycles.checks._trial import threads_for
-from jaxcycles.engines._problem._running import generator
+from jaxcycles.checks import threads_for
+from jaxcycles.engines import generator
 from jaxcycles.inference._bayes._diagnostics import converged, convergence, varies
 from jaxcycles.inference._bayes._form import AbstractForm
 from jaxcycles.inference._bayes._kernel import (

@@ -6,17 +6,24 @@ from typing import Any
 from numpyro.distributions import Distribution
 
 from jaxcycles._errors import InputError
-from jaxcycles.engines._base import AbstractLikelihood
-from jaxcycles.engines._choice import SIMULATE_IT, SIMULATING, Likelihood, choose, engine_for
-from jaxcycles.engines._problem._build import build, ready_to_estimate
-from jaxcycles.engines._problem._options import Options
-from jaxcycles.engines._problem._parameters import PEAK_ABOVE
+from jaxcycles.engines import (
+    PEAK_ABOVE,
+    SIMULATE_IT,
+    SIMULATING,
+    AbstractLikelihood,
+    Likelihood,
+    Options,
+    build,
+    choose,
+    engine_for,
+    ready_to_estimate,
+)
 from jaxcycles.inference._bayes._form import AbstractForm, Layout
 from jaxcycles.inference._bayes._growth import growth_form
 from jaxcycles.inference._bayes._priors import Priors, describe_prior
 from jaxcycles.inference._bayes._state_space import state_space_form
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.storage._posteriors import PosteriorRecord, describe_engine, usable_options
+from jaxcycles.models import AbstractModel
+from jaxcycles.storage import PosteriorRecord, describe_engine, usable_options
 
 
 def form_of(

@@ -8,13 +8,15 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles._errors import InputError
-from jaxcycles.engines._particles._engine import ParticleFilter
-from jaxcycles.engines._particles._filter import tracked
-from jaxcycles.engines._particles._smoothing import one_path
-from jaxcycles.engines._problem._censuses import describe_left_out
-from jaxcycles.engines._problem._problem import Problem
-from jaxcycles.engines._problem._running import State
-from jaxcycles.engines._simulated._runs import new_records
+from jaxcycles.engines import (
+    ParticleFilter,
+    Problem,
+    State,
+    describe_left_out,
+    new_records,
+    one_path,
+    tracked,
+)
 from jaxcycles.inference._bayes._defaults import Scale, common_fields
 from jaxcycles.inference._bayes._form import (
     AbstractForm,

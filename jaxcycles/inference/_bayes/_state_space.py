@@ -12,10 +12,15 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcycles._errors import InputError
-from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_YEAR
-from jaxcycles.engines._problem._problem import Problem
-from jaxcycles.engines._problem._running import Known, State, run_through
-from jaxcycles.engines._problem._unknowns import season_names
+from jaxcycles.engines import (
+    PEAK_ABOVE,
+    SIGMA_YEAR,
+    Known,
+    Problem,
+    State,
+    run_through,
+    season_names,
+)
 from jaxcycles.inference._bayes._defaults import Scale, common_fields
 from jaxcycles.inference._bayes._distributions import Records
 from jaxcycles.inference._bayes._form import (
@@ -36,7 +41,7 @@ from jaxcycles.inference._bayes._guide import (
     with_later_years,
 )
 from jaxcycles.inference._bayes._priors import Priors
-from jaxcycles.models._map import is_noise_level
+from jaxcycles.models import is_noise_level
 
 _NOT_IN_THE_SUM = ("sigma_obs", "sigma_year")
 

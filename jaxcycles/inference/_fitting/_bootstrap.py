@@ -10,15 +10,12 @@ from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count, unknown_name
 from jaxcycles._plottable import Plottable
-from jaxcycles.engines._problem._parameters import SIGMA_YEAR
-from jaxcycles.engines._problem._running import generator
+from jaxcycles.engines import SIGMA_YEAR, generator
 from jaxcycles.inference._fitting._derived import derived_quantities
 from jaxcycles.inference._fitting._fit import fit, refit
 from jaxcycles.inference._fitting._result import Fit, refittable
 from jaxcycles.inference._tables import check_level, format_table, percent_labels
-from jaxcycles.runtime import small_work
-from jaxcycles.runtime._keys import check_key
-from jaxcycles.runtime._memory import check_memory
+from jaxcycles.runtime import check_key, check_memory, small_work
 
 _METHODS = ("residual", "years", "parametric")
 

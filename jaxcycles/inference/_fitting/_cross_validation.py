@@ -8,15 +8,12 @@ import pandas as pd
 
 from jaxcycles._errors import InputError
 from jaxcycles._plottable import Plottable
-from jaxcycles.data._clock import Clock
-from jaxcycles.engines._base import EXACT
-from jaxcycles.engines._problem._abilities import local_model
-from jaxcycles.engines._problem._censuses import Panels
+from jaxcycles.data import Clock
+from jaxcycles.engines import EXACT, Panels, local_model
 from jaxcycles.inference._fitting._fit import fit, refit
 from jaxcycles.inference._fitting._result import Fit, refittable
 from jaxcycles.inference._tables import explained
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._catalogue import model_name
+from jaxcycles.models import AbstractModel, model_name
 from jaxcycles.runtime import small_work
 
 

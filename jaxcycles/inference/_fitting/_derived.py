@@ -11,12 +11,9 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxcycles._errors import InputError
-from jaxcycles.engines._base import AbstractLikelihood
-from jaxcycles.engines._problem._parameters import Parameters
-from jaxcycles.engines._problem._problem import Problem
-from jaxcycles.engines._problem._process import REGIONAL_IN_PHASE, Process
+from jaxcycles.engines import REGIONAL_IN_PHASE, AbstractLikelihood, Parameters, Problem, Process
 from jaxcycles.inference._fitting._uncertainty import critical_values, degrees_of_freedom
-from jaxcycles.runtime._compiled import in_blocks
+from jaxcycles.runtime import in_blocks
 
 if TYPE_CHECKING:
     from jaxcycles.inference._fitting._bootstrap import Bootstrap

@@ -8,21 +8,27 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
-from jaxcycles.checks._entry import check_values
-from jaxcycles.engines._base import CONVERGED, AbstractLikelihood, Generator, Solution
-from jaxcycles.engines._choice import Likelihood, set_up
-from jaxcycles.engines._problem._censuses import Panels, Regions
-from jaxcycles.engines._problem._covariates import Covariates
-from jaxcycles.engines._problem._options import Observation
-from jaxcycles.engines._problem._parameters import Fixed, Names
-from jaxcycles.engines._problem._problem import Problem
-from jaxcycles.engines._problem._running import generator
+from jaxcycles.checks import check_values
+from jaxcycles.engines import (
+    CONVERGED,
+    AbstractLikelihood,
+    Covariates,
+    Fixed,
+    Generator,
+    Likelihood,
+    Names,
+    Observation,
+    Panels,
+    Problem,
+    Regions,
+    Solution,
+    generator,
+    set_up,
+)
 from jaxcycles.inference._fitting._result import Fit
 from jaxcycles.inference._fitting._uncertainty import assess, wald
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.runtime import small_work
-from jaxcycles.runtime._keys import check_key
-from jaxcycles.runtime._memory import check_memory
+from jaxcycles.models import AbstractModel
+from jaxcycles.runtime import check_key, check_memory, small_work
 
 
 @small_work

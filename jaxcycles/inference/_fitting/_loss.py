@@ -10,18 +10,23 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcycles._errors import InputError
-from jaxcycles.engines._choice import Likelihood, choose
-from jaxcycles.engines._problem._abilities import local_model, template_of
-from jaxcycles.engines._problem._censuses import Panels, describe_left_out
-from jaxcycles.engines._problem._options import Options
-from jaxcycles.engines._problem._parameters import PEAK_ABOVE, SIGMA_PROCESS, Values
-from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.engines import (
+    PEAK_ABOVE,
+    SIGMA_PROCESS,
+    Likelihood,
+    Options,
+    Panels,
+    Problem,
+    Values,
+    choose,
+    describe_left_out,
+    local_model,
+    template_of,
+)
 from jaxcycles.inference._fitting._fit import randomness_for
-from jaxcycles.models._advance import noise_levels
-from jaxcycles.models._base import AbstractModel, declarations
+from jaxcycles.models import AbstractModel, declarations, noise_levels
 from jaxcycles.observations import AbstractObservation
-from jaxcycles.runtime import small_work
-from jaxcycles.runtime._keys import check_key
+from jaxcycles.runtime import check_key, small_work
 
 
 @small_work

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles._plottable import Plottable
-from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.engines import Problem
 from jaxcycles.inference._fitting._noisy_profile import noisy_profile
 from jaxcycles.inference._fitting._result import Fit, refittable
 from jaxcycles.inference._fitting._uncertainty import (

@@ -8,13 +8,10 @@ import pandas as pd
 
 from jaxcycles._errors import InputError
 from jaxcycles._plottable import Plottable
-from jaxcycles.engines._base import AbstractLikelihood, Solution
-from jaxcycles.engines._problem._censuses import describe_left_out
-from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.engines import AbstractLikelihood, Problem, Solution, describe_left_out
 from jaxcycles.inference._fitting._derived import delta_method
 from jaxcycles.inference._tables import explained, format_table
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._catalogue import model_name
+from jaxcycles.models import AbstractModel, model_name
 from jaxcycles.runtime import small_work
 
 if TYPE_CHECKING:

@@ -7,12 +7,11 @@ import numpy as np
 from scipy import special
 
 from jaxcycles._errors import InputError, check_count, unknown_name
-from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.engines import Problem
 from jaxcycles.inference._fitting._profile import choose_parameters
 from jaxcycles.inference._fitting._result import Fit, refittable
 from jaxcycles.inference._fitting._uncertainty import degrees_of_freedom
-from jaxcycles.runtime import small_work
-from jaxcycles.runtime._memory import check_memory
+from jaxcycles.runtime import check_memory, small_work
 
 if TYPE_CHECKING:
     import xarray as xr

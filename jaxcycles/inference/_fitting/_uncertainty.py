@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxcycles.engines._base import AbstractLikelihood, Solution
-from jaxcycles.engines._problem._problem import Problem
+from jaxcycles.engines import AbstractLikelihood, Problem, Solution
 
 _LOOSE_LOG_ERROR = 10.0
 _RIDGE_INFLATION = 1e9

@@ -22,7 +22,7 @@ from jaxcycles.models._vole_ibm._state import (
     Summer,
 )
 from jaxcycles.models._vole_ibm._summer import appoint_breeders
-from jaxcycles.runtime._xla import stored
+from jaxcycles.runtime import stored
 
 if TYPE_CHECKING:
     from jaxcycles.models._vole_ibm._model import VoleIBM

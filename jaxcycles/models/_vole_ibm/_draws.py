@@ -14,8 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, UInt32
 
 from jaxcycles.models._vole_ibm._lanes import anywhere, running_total, total
-from jaxcycles.runtime._bits import hashed
-from jaxcycles.runtime._xla import stored
+from jaxcycles.runtime import hashed, stored
 
 LARGEST_COUNT = 226
 """The most trials for which `binomial` is exact: 2**-226 is the least that `_SCALE` keeps."""

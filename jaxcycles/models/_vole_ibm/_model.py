@@ -30,7 +30,7 @@ from jaxcycles.models._vole_ibm._state import (
     founded,
 )
 from jaxcycles.models._vole_ibm._year import Weekly, advance
-from jaxcycles.runtime._xla import MANY_SMALL_KERNELS
+from jaxcycles.runtime import MANY_SMALL_KERNELS
 
 _SWITCHED_OFF = {
     "full": (),

@@ -27,7 +27,7 @@ from jaxcycles.models._vole_ibm._state import (
     WEANING_AGE,
     Summer,
 )
-from jaxcycles.runtime._xla import stored
+from jaxcycles.runtime import stored
 
 if TYPE_CHECKING:
     from jaxcycles.models._vole_ibm._model import VoleIBM

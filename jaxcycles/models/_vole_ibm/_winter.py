@@ -19,7 +19,7 @@ from jaxcycles.models._vole_ibm._state import (
     Winter,
 )
 from jaxcycles.models._vole_ibm._summer import by_sex
-from jaxcycles.runtime._xla import stored
+from jaxcycles.runtime import stored
 
 if TYPE_CHECKING:
     from jaxcycles.models._vole_ibm._model import VoleIBM

@@ -9,13 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel, Record
-from jaxcycles.models._sites import MultiSite
+from jaxcycles.models import AbstractDensityModel, AbstractModel, MultiSite, Record
 from jaxcycles.runs._simulation._run import EachYear, run_through
-from jaxcycles.runtime import is_traced, wide_work
-from jaxcycles.runtime._compiled import compiled
-from jaxcycles.runtime._memory import check_memory
-from jaxcycles.runtime._xla import fast_paths, supported
+from jaxcycles.runtime import check_memory, compiled, fast_paths, is_traced, supported, wide_work
 
 # Work is counted in steps of one variable of a map. A block is about a second of it.
 _BLOCK_WORK = 2**24

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._covariates import covariate_names, with_covariates
+from jaxcycles.models import AbstractModel, covariate_names, with_covariates
 
 
 def yearly_values(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from jaxcycles._errors import InputError, unknown_name
 from jaxcycles._plottable import Plottable
-from jaxcycles.runtime._memory import check_memory
+from jaxcycles.runtime import check_memory
 
 if TYPE_CHECKING:
     import pandas as pd

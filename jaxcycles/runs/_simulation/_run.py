@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
-from jaxcycles.models._base import AbstractModel, Record
-from jaxcycles.models._covariates import with_covariates
+from jaxcycles.models import AbstractModel, Record, with_covariates
 
 
 class EachYear(NamedTuple):

@@ -10,16 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
-from jaxcycles.checks._entry import all_built_in, check_model
-from jaxcycles.models._base import AbstractModel
+from jaxcycles.checks import all_built_in, check_model
+from jaxcycles.models import AbstractModel
 from jaxcycles.runs._simulation._batch import Members, run_batch
 from jaxcycles.runs._simulation._covariates import yearly_values
 from jaxcycles.runs._simulation._result import Simulation
 from jaxcycles.runs._simulation._run import record_names
 from jaxcycles.runs._simulation._starts import log_starts
-from jaxcycles.runtime import small_work
-from jaxcycles.runtime._keys import check_key
-from jaxcycles.runtime._memory import check_memory
+from jaxcycles.runtime import check_key, check_memory, small_work
 
 _NEEDS_KEY = "has noise, so it needs a key: pass key=jax.random.key(0)."
 
@@ -56,7 +54,7 @@ def simulate(
     """
     check_model(model)
     if not all_built_in(model):
-        from jaxcycles.checks._doubts import warn_of_listed_parameters
+        from jaxcycles.checks import warn_of_listed_parameters
 
         warn_of_listed_parameters(model)
     years = check_count("years", years)

@@ -7,12 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcycles._errors import InputError, unknown_name
-from jaxcycles.models._advance import start_variables, state_from
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel
-from jaxcycles.models._map import AbstractLaggedModel
-from jaxcycles.models._parameters import as_parameter, non_negative, positive
-from jaxcycles.models._sites import MultiSite
-from jaxcycles.solvers._field import log_or_empty
+from jaxcycles.models import (
+    AbstractDensityModel,
+    AbstractLaggedModel,
+    AbstractModel,
+    MultiSite,
+    as_parameter,
+    non_negative,
+    positive,
+    start_variables,
+    state_from,
+)
+from jaxcycles.solvers import log_or_empty
 
 
 def log_starts(model: AbstractModel, start: Any) -> Array:

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxcycles._errors import InputError
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._covariates import with_covariates
+from jaxcycles.models import AbstractModel, with_covariates
 from jaxcycles.runs._simulation._covariates import yearly_values
 
 Model = TypeVar("Model", bound=AbstractModel)

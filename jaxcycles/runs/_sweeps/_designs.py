@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count
-from jaxcycles.runtime._keys import check_key
-from jaxcycles.runtime._memory import check_memory
+from jaxcycles.runtime import check_key, check_memory
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,13 +13,19 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxcycles.models._base import AbstractModel
+from jaxcycles.models import AbstractModel
 from jaxcycles.runs._sweeps._agreement import check_agreement
 from jaxcycles.runs._sweeps._generated import run_generated
-from jaxcycles.runtime import Builder, host_device, is_accelerator, placed_on
-from jaxcycles.runtime._compiled import compiled
-from jaxcycles.runtime._lanes import cpu_options, tracing_with_tricks
-from jaxcycles.runtime._memory import available_memory
+from jaxcycles.runtime import (
+    Builder,
+    available_memory,
+    compiled,
+    cpu_options,
+    host_device,
+    is_accelerator,
+    placed_on,
+    tracing_with_tricks,
+)
 
 _ACCELERATOR_WIDENING = 256
 _WARP = 32

@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxcycles._errors import InputError
-from jaxcycles.models._base import AbstractModel
+from jaxcycles.models import AbstractModel
 from jaxcycles.runs._sweeps._engine import Engine
-from jaxcycles.runtime._bits import folded
+from jaxcycles.runtime import folded
 
 _DEFAULT_LANES = 256
 _LANE_WORKSPACE, _STATE_BYTES = 2**16, 2**13

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxcycles.runs._sweeps._plan import Plan, Region
-from jaxcycles.runtime._memory import check_memory
+from jaxcycles.runtime import check_memory
 
 
 class MemoryResult:

@@ -4,9 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcycles.runtime._bits import Words, folded
-from jaxcycles.runtime._lanes import keep
-from jaxcycles.structure._vectorise import cos, log, sin
+from jaxcycles.runtime import Words, folded, keep
+from jaxcycles.structure import cos, log, sin
 
 
 def normals(key: Words, counter: Array) -> tuple[Array, Array]:

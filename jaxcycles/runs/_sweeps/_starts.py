@@ -12,12 +12,16 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxcycles._errors import InputError
-from jaxcycles.models._advance import own_step, start_variables
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel
-from jaxcycles.models._flow import AbstractFlow
-from jaxcycles.models._map import AbstractLaggedModel
+from jaxcycles.models import (
+    AbstractDensityModel,
+    AbstractFlow,
+    AbstractLaggedModel,
+    AbstractModel,
+    own_step,
+    start_variables,
+)
 from jaxcycles.runs._simulation._starts import log_starts
-from jaxcycles.solvers._field import log_field
+from jaxcycles.solvers import log_field
 
 _POINTS_TRIED = 32
 _STEPS_TRIED = 4

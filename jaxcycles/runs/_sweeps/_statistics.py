@@ -14,18 +14,15 @@ from jax.random import fold_in
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxcycles._errors import InputError, check_count, unknown_name
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._covariates import check_bound
-from jaxcycles.models._map import AbstractLaggedModel
+from jaxcycles.models import AbstractLaggedModel, AbstractModel, check_bound
 from jaxcycles.runs._simulation._run import record_names
 from jaxcycles.runs._sweeps._covariates import Series, in_year
 from jaxcycles.runs._sweeps._engine import Engine
 from jaxcycles.runs._sweeps._measures import Batch, FunctionEvaluator, point_key
 from jaxcycles.runs._sweeps._noise import normals
 from jaxcycles.runs._sweeps._starts import first_state
-from jaxcycles.runtime._bits import key_words
-from jaxcycles.runtime._lanes import keep
-from jaxcycles.structure._vectorise import exp, log, vectorisable
+from jaxcycles.runtime import keep, key_words
+from jaxcycles.structure import exp, log, vectorisable
 
 _MAP_LANES = 8192
 _FIRST_STRETCH = 4

@@ -19,8 +19,7 @@ from jaxcycles._errors import InputError, NoKernel
 from jaxcycles.runs._sweeps._engine import Engine
 from jaxcycles.runs._sweeps._measures import AbstractEvaluator, Batch
 from jaxcycles.runs._sweeps._plan import Region
-from jaxcycles.runtime import builder_for, sweep_devices
-from jaxcycles.runtime._threads import kernels_at_once
+from jaxcycles.runtime import builder_for, kernels_at_once, sweep_devices
 
 Chunks = Iterable[tuple[Region, Batch]]
 Results = Generator[tuple[Region, dict[str, np.ndarray]], None, None]

@@ -1,0 +1,15 @@
+from ._doubts import warn_of_listed_parameters as warn_of_listed_parameters
+from ._entry import all_built_in as all_built_in
+from ._entry import already_checked as already_checked
+from ._entry import check_model as check_model
+from ._entry import check_single as check_single
+from ._entry import check_span as check_span
+from ._entry import check_values as check_values
+from ._fingerprint import edited as edited
+from ._fingerprint import fingerprint as fingerprint
+from ._fingerprint import is_built_in as is_built_in
+from ._fingerprint import probe as probe
+from ._fingerprint import state_size as state_size
+from ._fingerprint import users_classes as users_classes
+from ._fingerprint import versions as versions
+from ._trial import threads_for as threads_for

@@ -1,0 +1,12 @@
+from ._clock import UNITS as UNITS
+from ._clock import Clock as Clock
+from ._pairs import growth_pairs as growth_pairs
+from ._panel import Panel as Panel
+from ._panel import as_floats as as_floats
+from ._read import read_panel as read_panel
+from ._read import read_panels as read_panels
+from ._reader._messages import ReadingWarning as ReadingWarning
+from ._steps import at_own_step as at_own_step
+from ._steps import counted_rows as counted_rows
+from ._steps import on_one_clock as on_one_clock
+from ._steps import usual_interval as usual_interval

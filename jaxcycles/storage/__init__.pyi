@@ -1,0 +1,11 @@
+from ._posteriors import PosteriorRecord as PosteriorRecord
+from ._posteriors import describe_engine as describe_engine
+from ._posteriors import read_posterior as read_posterior
+from ._posteriors import to_tree as to_tree
+from ._posteriors import usable_options as usable_options
+from ._posteriors import write_posterior as write_posterior
+from ._provenance import kernel_attributes as kernel_attributes
+from ._provenance import provenance as provenance
+from ._provenance import trace_program as trace_program
+from ._resuming import Job as Job
+from ._store import open_store as open_store
