@@ -1,5 +1,6 @@
 """Two CPU devices, of which JAX's default stands in for a GPU. It prints where each job ran."""
 
+import inspect
 import json
 import os
 import sys
@@ -30,10 +31,13 @@ compiled = []
 plain_compile = compiler.compile_or_get_cached
 
 
-def noted_compile(backend, module, devices, *rest, **options):
+def noted_compile(backend, module, *rest, **options):
     name = str(module.operation.attributes["sym_name"]).strip('"')
-    compiled.append([NAMES[devices.flat[0].id], name, "xla_cpu_small_call" in str(module)])
-    return plain_compile(backend, module, devices, *rest, **options)
+    given = inspect.signature(plain_compile).bind(backend, module, *rest, **options).arguments
+    compiled.append(
+        [NAMES[given["executable_devices"][0].id], name, "xla_cpu_small_call" in str(module)]
+    )
+    return plain_compile(backend, module, *rest, **options)
 
 
 def watch(name, job):
