@@ -75,8 +75,8 @@ def _identity(values: Values) -> Values:
 
 @functools.cache
 def _accepts(device: Any, options: tuple[tuple[str, Any], ...]) -> bool:
-    there = jax.sharding.SingleDeviceSharding(device)
-    nothing = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32, sharding=there))
+    with jax.default_device(device):
+        nothing = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32))
     try:
         nothing.compile(compiler_options=dict(options))
     except (jax.errors.JaxRuntimeError, TypeError, ValueError):

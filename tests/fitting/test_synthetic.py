@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxcycles as jc
+from jaxcycles.engines._synthetic import _normal
 from jaxcycles.models import Gompertz, Ricker, VoleIBM
 
 from ..hidden_counts import chaotic
@@ -37,6 +38,21 @@ def test_normal_statistics_give_the_exact_likelihood(linear):
     assert "7 statistics" in repr(linear) and "RSS" not in repr(linear)
     points = linear.plot().collections[-1].get_offsets()
     assert list(points[:, 0]) == list(linear.residuals["residual"])
+
+
+def test_the_stated_error_is_the_scatter_of_repeated_estimates():
+    rng, observed = np.random.default_rng(0), np.array([1.5, -1.0, 2.0])
+    mixing = np.array([[1, 0.5, 0], [0, 1, -0.7], [0, 0, 2]])
+    estimates, errors = [], []
+    for _ in range(300):
+        runs = _normal.Runs(
+            observed, rng.uniform(-2, 2, (2000, 3)) @ mixing, rng.random(2000) < 0.5
+        )
+        estimates.append(jax.jit(_normal.log_density)(runs))
+        errors.append(_normal.error_of_log_density(*_normal.pooled([runs], list("abc")), 2000))
+    # The SD of 300 estimates is known to 4%.
+    assert np.mean(errors) == pytest.approx(np.std(estimates), rel=0.12)
+    assert np.std(errors) < 0.1 * np.mean(errors)
 
 
 def test_it_is_ranked_only_against_the_same_statistics(linear):

@@ -22,7 +22,6 @@ from jaxcycles.engines._problem._running import State
 from jaxcycles.engines._simulated._annealing import Student, anneal
 from jaxcycles.engines._simulated._base import (
     NOISY,
-    REPLICATES,
     AbstractSimulated,
     placed,
     spread_of,
@@ -194,13 +193,14 @@ class Synthetic(AbstractSimulated):
     def account(self, problem: Problem, found: Solution, covariance: np.ndarray) -> Account:
         engine, values = problem.search.own.engine, problem.parameters.named(found.values)
         estimates = engine.estimates(problem, values, stream(problem, found.values))
-        each, totals = [x for _, x in estimates], np.array([total for total, _ in estimates])
+        each = [x for _, x in estimates]
         together = Runs(each[0].observed, *(np.concatenate([x[at] for x in each]) for at in (1, 2)))
+        statistics = _normal.pooled(each, list(self._observed(problem)))
         return Account(
             "synthetic likelihood",
             log_likelihood=float(jax.jit(_normal.log_density)(together)),
-            log_likelihood_error=spread_of(totals) / REPLICATES**0.5,
-            residuals=_normal.describe(*_normal.pooled(each, list(self._observed(problem)))),
+            log_likelihood_error=_normal.error_of_log_density(*statistics, len(together.usable)),
+            residuals=_normal.describe(*statistics),
             left_out=problem.survey.left_out.drop(columns="time"),
             notes=engine.review(problem, estimates),
         )

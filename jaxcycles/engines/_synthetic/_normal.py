@@ -43,6 +43,26 @@ def log_density(runs: Runs) -> Array:
     return jnp.where((count >= counted.sum() + SPARE_RUNS) & (total < jnp.inf), total, -jnp.inf)
 
 
+def error_of_log_density(observed: pd.Series, simulated: pd.DataFrame, runs: int) -> float:
+    """The Monte Carlo error of `log_density`, from the usable ones of so many `runs`.
+
+    It is the spread of each run's influence, through the mean and the covariance. The scatter of a
+    few whole estimates would itself be uncertain by a quarter.
+    """
+    standard, inverse = _standardised(observed, simulated)
+    deviations, miss = standard[:-1], standard[-1]
+    along = deviations @ inverse @ miss
+    influence = along + (along**2 - (deviations @ inverse * deviations).sum(axis=1)) / 2
+    return math.sqrt((influence.var() + 1 - len(simulated) / runs) / len(simulated))
+
+
+def _standardised(observed: pd.Series, simulated: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The runs' statistics and then the data's, in SDs, and the inverse of their correlation."""
+    both = pd.concat([simulated, observed.to_frame().T])
+    standard = ((both - simulated.mean()) / simulated.std()).to_numpy()
+    return standard, np.linalg.pinv(np.atleast_2d(np.cov(standard[:-1].T)), hermitian=True)
+
+
 def pooled(each: list[Runs], names: list[str]) -> tuple[pd.Series, pd.DataFrame]:
     """The statistics that count: of the data, and of all usable runs."""
     observed = pd.Series(each[0].observed, names)
@@ -64,11 +84,8 @@ def checks(observed: pd.Series, simulated: pd.DataFrame) -> list[str]:
     from scipy.special import chdtri
 
     table = describe(observed, simulated).set_index("statistic")
-    standard = (
-        (pd.concat([simulated, observed.to_frame().T]) - table["fitted"]) / table["sd"]
-    ).values
-    correlation = np.atleast_2d(np.cov(standard[:-1].T))
-    distances = (standard @ np.linalg.pinv(correlation, hermitian=True) * standard).sum(axis=1)
+    standard, inverse = _standardised(observed, simulated)
+    distances = (standard @ inverse * standard).sum(axis=1)
     outside = float((distances[:-1] > chdtri(len(observed), _TAIL)).mean())
     odd = table[(table["skew"].abs() > _SKEW) | (table["kurtosis"] > _KURTOSIS)]
     faults = [
@@ -84,7 +101,7 @@ def checks(observed: pd.Series, simulated: pd.DataFrame) -> list[str]:
             f"The statistics are not near normal: {'; '.join(faults)}. So intervals may be wrong. "
             "Transform or drop those with Synthetic(statistics=...), or check by bootstrap."
         ]
-    if np.linalg.eigvalsh(correlation)[0] < 1e-9:
+    if np.linalg.eigvalsh(np.atleast_2d(np.cov(standard[:-1].T)))[0] < 1e-9:
         notes.append("One statistic is a sum of multiples of others. Drop it.")
     if (share := (distances >= distances[-1]).mean()) < _UNLIKE:
         worst = table["residual"].abs().idxmax()
