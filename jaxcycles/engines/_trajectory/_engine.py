@@ -24,7 +24,7 @@ from jaxcycles.engines._problem._process import Leg
 from jaxcycles.engines._problem._running import State
 from jaxcycles.engines._problem._slopes import carry
 from jaxcycles.engines._trajectory._search import ASSUMED_SD, JOINED, best_trajectories, tighten
-from jaxcycles.engines._trajectory._shooting import Shooting, Shot, Stage
+from jaxcycles.engines._trajectory._shooting import Penalty, Shooting, Shot
 from jaxcycles.observations import Lognormal
 
 _STATES_PER_YEAR = 24
@@ -36,7 +36,7 @@ class Trajectory(AbstractHidden):
     """`Solution.fitted` holds the state at each census, and `search.own` every optimum found."""
 
     def lacks(self, problem: Problem) -> str | None:
-        if problem.first_kind != "estimated" or SIGMA_PROCESS in problem.parameters:
+        if not problem.estimates_start or SIGMA_PROCESS in problem.parameters:
             return "is not free of noise and seen with error"
         if PEAK_ABOVE in problem.parameters:
             return "jumps between phases, and a trajectory must change smoothly with its start"
@@ -159,7 +159,11 @@ def _log_likelihood(problem: Problem, found: Solution) -> float:
 
 
 def _ranked(problem: Problem, ends: Solution) -> Solution:
-    """The optima, best first; but one that needs its tiny jumps yields to a run about as good."""
+    """The optima, best first; but one that needs its tiny jumps yields to a run about as good.
+
+    Where a run is very sensitive, as with a delay longer than the record, those jumps can steer
+    it through every count.
+    """
     order = np.argsort(ends.loss, kind="stable")
     totals = np.array([_log_likelihood(problem, ends.rows(at)) for at in order])
     rivals = order[totals > totals[0] - _ABOUT_AS_GOOD]
@@ -177,8 +181,11 @@ def _is_one_run(problem: Problem, found: Solution) -> bool:
 
 
 def _slopes(shooting: Shooting, found: Solution) -> np.ndarray:
-    values, stage = _searchable(shooting.problem, found.values), Stage(JOINED, shooting.data.weight)
-    return shooting.information(shooting.evaluate(values, found.fitted, stage))[1]
+    values, penalty = (
+        _searchable(shooting.problem, found.values),
+        Penalty(JOINED, shooting.data.weight),
+    )
+    return shooting.information(shooting.evaluate(values, found.fitted, penalty))[1]
 
 
 def _doubts(shooting: Shooting, found: Solution, covariance: np.ndarray) -> list[str]:
