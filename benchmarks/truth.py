@@ -1,10 +1,13 @@
 """How often the report's verdicts are right, on simulated records whose truth is known.
 
-    python benchmarks/truth.py [--records 200] [--seed 0] [--only WORD]
+    python benchmarks/truth.py [--records 200] [--seed 0] [--only WORD] [--with-fit]
 
 Each record has 30 years, and two more that judge the forecast. A verdict's cell is the percentage
 of "clear", then of "clear" or "weak"; a star marks a feature that the record lacks. An interval's
 cell is how often it holds the truth. Seed 0 judges; the rules were developed on seed 1.
+
+`--with-fit` also judges the intervals of `fit`, `profile` and `forecast` on the same records, for
+the report's hidden AR(2) with a trend. That takes some seconds a record.
 """
 
 import argparse
@@ -12,10 +15,12 @@ import zlib
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import signal
 
+import jaxcycles as jc
 from jaxcycles import InputError, Panel
 from jaxcycles.report import _verdicts
 from jaxcycles.report._evidence._gather import at_sites, gather, look_ahead
@@ -115,12 +120,19 @@ KINDS = {
     "regulated": ("exact", "error", "zeros", "unlike sites", "rota"),
     "overcompensating": ("exact",),
     "4-year cycle": ("exact", "error", "zeros", "unlike sites"),
-    **dict.fromkeys(list(PROCESSES)[6:12], ("exact",)),
-    **dict.fromkeys(list(PROCESSES)[12:], ("error",)),
+    "8-year cycle": ("exact",),
+    "4-year sine": ("exact",),
+    "5% decline": ("exact",),
+    "sine that stops": ("exact",),
+    "cycle that stops": ("exact",),
+    "cycle that shrinks": ("exact",),
+    "seasonal walk": ("error",),
+    "regulated in winter": ("error",),
+    "regulated in summer": ("error",),
 }
 
 
-def judge(process: Process, survey: str, rng: Rng) -> dict[str, object]:
+def judge(process: Process, survey: str, rng: Rng, with_fit: bool) -> dict[str, object]:
     """The verdicts on one record, and whether each interval holds."""
     logs = process.draw(rng)
     density = SURVEYS[survey](logs, rng)
@@ -138,6 +150,8 @@ def judge(process: Process, survey: str, rng: Rng) -> dict[str, object]:
         row["period holds"] = (
             row["period_interval"][0] <= process.period <= row["period_interval"][1]
         )
+    if with_fit:
+        row |= judge_fit(process, found.series.logs, density[YEARS:, :, -1].mean(axis=1))
     try:
         runs = at_sites(found, look_ahead(found, AHEAD, rng)[0], rng).mean(axis=-1)
     except InputError:
@@ -148,10 +162,32 @@ def judge(process: Process, survey: str, rng: Rng) -> dict[str, object]:
     return row
 
 
-def records(process: str, survey: str, count: int, seed: int = 0) -> pd.DataFrame:
+def judge_fit(process: Process, logs: np.ndarray, later: np.ndarray) -> dict[str, object]:
+    """Whether the intervals of the general tools hold. One that is not given does not."""
+    panel = Panel.from_array(np.exp(logs), covariates={"time": TIME[:YEARS]})
+    fitted = jc.fit(jc.models.AR2(), panel, observation_error=True, covariates="time")
+    row: dict[str, object] = {}
+    if process.slopes:
+        truths = {"a1": process.slopes[0] + 1, "a2": process.slopes[1]}
+        for method, result in {"Wald": fitted, "profile": jc.profile(fitted, list(truths))}.items():
+            for name, truth in truths.items():
+                low, high = result.intervals[name]
+                row[f"{method} {name}"] = low <= truth <= high
+    ahead = jc.forecast(fitted, AHEAD, key=jax.random.key(0), covariates={"time": TIME[YEARS:]})
+    # Those runs are of the true density, and it is a count that judges them.
+    error = np.random.default_rng(0).lognormal(
+        0, fitted.parameters["sigma_obs"], ahead.regional.shape
+    )
+    low, high = np.nanquantile(ahead.regional * error, [0.025, 0.975], axis=0)
+    return row | {f"fit's forecast {k + 1}": low[k] <= later[k] <= high[k] for k in range(AHEAD)}
+
+
+def records(
+    process: str, survey: str, count: int, seed: int = 0, with_fit: bool = False
+) -> pd.DataFrame:
     """A row of `judge` for each of so many records."""
     rng = np.random.default_rng([seed, zlib.crc32(f"{process} {survey}".encode())])
-    return pd.DataFrame([judge(PROCESSES[process], survey, rng) for _ in range(count)])
+    return pd.DataFrame([judge(PROCESSES[process], survey, rng, with_fit) for _ in range(count)])
 
 
 def summary(process: str, judged: pd.DataFrame) -> dict[str, str]:
@@ -172,10 +208,11 @@ def main() -> None:
     parser.add_argument("--records", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="the kinds whose name has this in it")
+    parser.add_argument("--with-fit", action="store_true", help="judge fit and forecast too")
     options = parser.parse_args()
     rows = {
         f"{process}, {survey}": summary(
-            process, records(process, survey, options.records, options.seed)
+            process, records(process, survey, options.records, options.seed, options.with_fit)
         )
         for process, surveys in KINDS.items()
         for survey in surveys

@@ -10,7 +10,7 @@ from scipy import linalg, signal, stats
 
 import jaxcycles as jc
 from jaxcycles.report import _verdicts
-from jaxcycles.report._evidence import _filter
+from jaxcycles.report._evidence import _likelihood
 from jaxcycles.report._evidence._change import local_amplitudes
 from jaxcycles.report._evidence._dependence import _regression
 from jaxcycles.report._evidence._gather import gather, look_ahead
@@ -84,16 +84,16 @@ def test_the_filter_gives_the_likelihood_of_the_whole_covariance_matrix(rng):
     impulse = signal.lfilter([1], [1, -0.6 * 1.7, 0.7], np.eye(1, 400)[0])
     covariance = linalg.toeplitz(0.7 * np.correlate(impulse, impulse, "full")[399:419])
     series = index(np.where(np.isin(np.arange(20), times), np.exp(logs), np.nan)[:, None])
-    process = _filter.autoregression(np.array([0.6]), np.array([-0.7]), 1 - error)
+    process = _likelihood.autoregression(np.array([0.6]), np.array([-0.7]), 1 - error)
     whole = covariance[np.ix_(times, times)] + 0.3 * np.eye(17)
-    found = _filter.kalman(series, process, error).estimate().log_likelihood
+    found = _likelihood.kalman(series, process, error).estimate().log_likelihood
     assert_allclose(found, restricted_likelihood(logs[times], times, whole))
 
     times = rng.uniform(1, 5, 20).cumsum()
     lags = np.abs(times[:, None] - times)
     whole = 0.7 * 0.5 ** (lags / 9) * np.cos(2 * np.pi * lags / 9) + 0.3 * np.eye(20)
-    process = _filter.damped_wave(np.array([1 / 9]), np.array([0.5]), 1 - error)
-    found = _filter.kalman(index(np.exp(logs)[:, None], times), process, error).estimate()
+    process = _likelihood.damped_wave(np.array([1 / 9]), np.array([0.5]), 1 - error)
+    found = _likelihood.kalman(index(np.exp(logs)[:, None], times), process, error).estimate()
     assert_allclose(found.log_likelihood, restricted_likelihood(logs, times, whole))
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcycles.report._evidence._analogues import analogue
-from jaxcycles.report._evidence._filter import NEARLY_ONE, Estimate
 from jaxcycles.report._evidence._index import Index
+from jaxcycles.report._evidence._likelihood import NEARLY_ONE, Estimate
 from jaxcycles.report._evidence._monte_carlo import FEWEST_YEARS
 from jaxcycles.report._evidence._surface import Nodes, Surface, nodes
 

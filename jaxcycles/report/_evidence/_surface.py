@@ -8,14 +8,14 @@ from typing import TypeVar
 import numpy as np
 from scipy import special
 
-from jaxcycles.report._evidence._filter import (
+from jaxcycles.report._evidence._index import Index
+from jaxcycles.report._evidence._likelihood import (
     NEARLY_ONE,
-    Filtered,
+    Innovations,
     autoregression,
     damped_wave,
     kalman,
 )
-from jaxcycles.report._evidence._index import Index
 
 # Counting error's share of the noise of one step, and the prior weight of each.
 _ERRORS = np.array([0, 0.1, 0.25, 0.45, 0.65, 0.8, 0.92, 0.98, 0.999])
@@ -35,7 +35,7 @@ class Nodes:
     lag_one: np.ndarray
     second: np.ndarray
     prior: np.ndarray
-    filtered: Filtered
+    filtered: Innovations
 
     @property
     def first(self) -> np.ndarray:

@@ -1,4 +1,10 @@
-"""The likelihood of a hidden linear process counted with error, at many parameters at once."""
+"""The likelihood of a hidden linear process counted with error, at many parameters at once.
+
+This is the only Kalman recursion outside the engines, and the tests hold it to `Kalman`'s results.
+That engine has one size of error for all years, where an index has more in a year with few sites;
+and it steps a map, where a wave at irregular times needs an interval. On a grid of thousands it is
+also some twenty times slower, as it factors a matrix at each step where two numbers do here.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +17,7 @@ from jaxcycles.report._evidence._index import Index
 NEARLY_ONE = 1 - 1e-6
 
 
-class State(NamedTuple):
+class Moments(NamedTuple):
     """Two hidden values: their means, for the data, a constant and a line; their covariance."""
 
     now: Any
@@ -21,30 +27,30 @@ class State(NamedTuple):
     var_other: Any
 
 
-Process = tuple[State, Callable[[State, float], State]]
+Dynamics = tuple[Moments, Callable[[Moments, float], Moments]]
 """The first state, and how a state moves over an interval."""
 
 
-def autoregression(lag_one: np.ndarray, second: np.ndarray, noise: np.ndarray) -> Process:
+def autoregression(lag_one: np.ndarray, second: np.ndarray, noise: np.ndarray) -> Dynamics:
     """An AR(2), by its two partial autocorrelations, which fill a square where it is stationary."""
     first = lag_one * (1 - second)
     variance = noise / ((1 - lag_one**2) * (1 - second**2))
 
-    def move(x: State, _: float) -> State:
+    def move(x: Moments, _: float) -> Moments:
         cross = first * x.var_now + second * x.cross
         var_now = first * cross + second * (first * x.cross + second * x.var_other) + noise
-        return State(first * x.now + second * x.other, x.now, var_now, cross, x.var_now)
+        return Moments(first * x.now + second * x.other, x.now, var_now, cross, x.var_now)
 
-    return State(0.0, 0.0, variance, lag_one * variance, variance), move
+    return Moments(0.0, 0.0, variance, lag_one * variance, variance), move
 
 
-def damped_wave(frequency: np.ndarray, kept: np.ndarray, variance: np.ndarray) -> Process:
+def damped_wave(frequency: np.ndarray, kept: np.ndarray, variance: np.ndarray) -> Dynamics:
     """A noisy oscillation in continuous time, of which a share is `kept` over each turn."""
 
-    def move(x: State, interval: float) -> State:
+    def move(x: Moments, interval: float) -> Moments:
         damping, angle = kept ** (frequency * interval), 2 * np.pi * frequency * interval
         c, s, noise = damping * np.cos(angle), damping * np.sin(angle), variance * (1 - damping**2)
-        return State(
+        return Moments(
             c * x.now + s * x.other,
             c * x.other - s * x.now,
             c * c * x.var_now + 2 * c * s * x.cross + s * s * x.var_other + noise,
@@ -52,7 +58,7 @@ def damped_wave(frequency: np.ndarray, kept: np.ndarray, variance: np.ndarray) -
             s * s * x.var_now - 2 * c * s * x.cross + c * c * x.var_other + noise,
         )
 
-    return State(0.0, 0.0, variance, 0.0, variance), move
+    return Moments(0.0, 0.0, variance, 0.0, variance), move
 
 
 class Estimate(NamedTuple):
@@ -71,14 +77,14 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Filtered:
+class Innovations:
     """What the Kalman filter leaves: weighted products of the data, a constant and a line."""
 
     series: Index
     error: np.ndarray
     products: np.ndarray
     log_determinant: np.ndarray
-    last: State
+    last: Moments
 
     def estimate(self, trend_sd: float = np.inf) -> Estimate:
         """With a normal prior on the trend, in units of the noise: 0 for none, inf for any."""
@@ -104,9 +110,13 @@ class Filtered:
         return Estimate(log_likelihood, scale, int(freedom), yt / precision, precision)
 
 
-def kalman(series: Index, process: Process, error: np.ndarray) -> Filtered:
-    """Filter the log densities, counted with this variance of `error`. The line is 0 at the end."""
-    logs, (x, move) = series.logs, process
+def kalman(series: Index, dynamics: Dynamics, error: np.ndarray) -> Innovations:
+    """Filter the log densities, counted with this variance of `error`. The line is 0 at the end.
+
+    A filter is linear in its data. So with a constant and a line filtered beside them, the level,
+    the trend and the scale are integrated out afterwards, and the grid needs no axes for them.
+    """
+    logs, (x, move) = series.logs, dynamics
     times = np.arange(len(logs)) if series.times is None else series.times
     columns = np.column_stack([logs - np.nanmean(logs), np.ones(len(logs)), times - times[-1]])
     products, log_determinant = np.zeros((3, 3, len(error))), np.zeros(len(error))
@@ -122,11 +132,11 @@ def kalman(series: Index, process: Process, error: np.ndarray) -> Filtered:
         products += weighted[:, None] * surprise
         log_determinant += np.log(variance)
         kept = own_error / variance
-        x = State(
+        x = Moments(
             x.now + x.var_now * weighted,
             x.other + x.cross * weighted,
             x.var_now * kept,
             x.cross * kept,
             x.var_other - x.cross**2 / variance,
         )
-    return Filtered(series, error, products, log_determinant, x)
+    return Innovations(series, error, products, log_determinant, x)
