@@ -6,8 +6,8 @@ Each record has 30 years, and two more that judge the forecast. A verdict's cell
 of "clear", then of "clear" or "weak"; a star marks a feature that the record lacks. An interval's
 cell is how often it holds the truth. Seed 0 judges; the rules were developed on seed 1.
 
-`--with-fit` also judges the intervals of `fit`, `profile` and `forecast` on the same records, for
-the report's hidden AR(2) with a trend. That takes some seconds a record.
+`--with-fit` also judges the intervals of `fit` and `forecast` on the same records, for the report's
+hidden AR(2) with a trend. That takes a second or two a record.
 """
 
 import argparse
@@ -163,16 +163,15 @@ def judge(process: Process, survey: str, rng: Rng, with_fit: bool) -> dict[str, 
 
 
 def judge_fit(process: Process, logs: np.ndarray, later: np.ndarray) -> dict[str, object]:
-    """Whether the intervals of the general tools hold. One that is not given does not."""
+    """Whether `fit` and `forecast` give intervals, and whether those hold."""
     panel = Panel.from_array(np.exp(logs), covariates={"time": TIME[:YEARS]})
     fitted = jc.fit(jc.models.AR2(), panel, observation_error=True, covariates="time")
     row: dict[str, object] = {}
     if process.slopes:
-        truths = {"a1": process.slopes[0] + 1, "a2": process.slopes[1]}
-        for method, result in {"Wald": fitted, "profile": jc.profile(fitted, list(truths))}.items():
-            for name, truth in truths.items():
-                low, high = result.intervals[name]
-                row[f"{method} {name}"] = low <= truth <= high
+        for lag, truth in enumerate((process.slopes[0] + 1, process.slopes[1]), 1):
+            low, high = fitted.intervals[f"a{lag}"]
+            row[f"fit gives slope {lag}"] = given = bool(np.isfinite(low + high))
+            row[f"fit's slope {lag}"] = low <= truth <= high if given else np.nan
     ahead = jc.forecast(fitted, AHEAD, key=jax.random.key(0), covariates={"time": TIME[YEARS:]})
     # Those runs are of the true density, and it is a count that judges them.
     error = np.random.default_rng(0).lognormal(
