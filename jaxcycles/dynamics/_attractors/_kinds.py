@@ -1,7 +1,8 @@
 """What kind of motion a run has, which its period alone does not tell.
 
 A run with no period goes on beside a twin. The gap between them grows in chaos, holds in
-quasi-periodic motion, and closes on the way to a cycle.
+quasi-periodic motion, and closes on the way to a cycle. Unlike `Lyapunov`, a twin needs no
+derivatives, so it runs on the kernels that the sweep has compiled already.
 """
 
 import jax
@@ -11,9 +12,7 @@ from jaxtyping import Array
 
 from jaxcycles.dynamics._attractors._periods import LONGEST_PERIOD
 from jaxcycles.dynamics._attractors._stepper import Stepper
-from jaxcycles.models._advance import advance, has_within_year
-from jaxcycles.models._base import AbstractDensityModel
-from jaxcycles.models._flow import AbstractFlow
+from jaxcycles.models import AbstractDensityModel, AbstractFlow, advance, has_within_year
 
 _LEG, _LEGS = 8, 128
 _BYTES_AT_ONCE = 2**26

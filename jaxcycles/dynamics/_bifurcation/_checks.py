@@ -10,13 +10,18 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError, check_count, unknown_name
-from jaxcycles.checks._entry import check_single, check_span
+from jaxcycles.checks import check_single, check_span
 from jaxcycles.dynamics._bifurcation._continuation import Stepping
-from jaxcycles.models._advance import noise_levels
-from jaxcycles.models._base import AbstractDensityModel, AbstractModel
-from jaxcycles.models._covariates import covariate_names, with_covariates
-from jaxcycles.runtime._keys import check_key
-from jaxcycles.solvers._switches import warn_of_switches
+from jaxcycles.dynamics._bifurcation._year_map import forcing
+from jaxcycles.models import (
+    AbstractDensityModel,
+    AbstractModel,
+    covariate_names,
+    noise_levels,
+    with_covariates,
+)
+from jaxcycles.runtime import check_key
+from jaxcycles.solvers import warn_of_switches
 
 Ranges = Mapping[str, tuple[float, float]]
 Covariates = Mapping[str, float] | None
@@ -72,6 +77,16 @@ def check_deterministic(
     if not jax.config.read("jax_enable_x64"):
         raise InputError("Continuation needs double precision: unset JAX_ENABLE_X64.")
     return model
+
+
+def check_unforced(model: AbstractDensityModel, corners: dict[str, np.ndarray]) -> None:
+    """Refuse a model whose cycles cannot have a period of their own."""
+    if reason := forcing(model, corners):
+        where = f" for some of these values of {' and '.join(corners)}" if corners else ""
+        raise InputError(
+            f"{type(model).__name__} {reason}{where}, so its cycles last whole years, and it has "
+            "no limit cycles. Use find_cycles, or bifurcate with periods."
+        )
 
 
 def check_ranges(
