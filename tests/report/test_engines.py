@@ -6,11 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcycles as jc
-from jaxcycles.models import AR2, Gompertz
+from jaxcycles.models import AR2
 from jaxcycles.report._evidence._dependence import _regression, triples
 from jaxcycles.report._evidence._forecast import _run_on
 from jaxcycles.report._evidence._index import index
-from jaxcycles.report._evidence._seasons import season_test
 from jaxcycles.report._evidence._surface import nodes
 
 YEARS = 30
@@ -71,16 +70,3 @@ def test_the_slopes_that_are_ranked_are_those_of_fit(logs):
     slopes, errors = (each[0, :2] for each in _regression(logs[None], triples(logs)))
     assert_allclose(slopes, [fitted.parameters["a1"] - 1, fitted.parameters["a2"]], rtol=1e-6)
     assert_allclose(errors, [fitted.standard_errors[name] for name in ("a1", "a2")], rtol=1e-6)
-
-
-def test_a_seasons_slope_is_that_of_fit():
-    rng = np.random.default_rng(0)
-    spring, autumn = rng.normal(0.05 * TIME, 1, (2, YEARS))
-    own = season_test(autumn[:-1], spring[1:], autumn[1:], rng)
-    panel = jc.Panel.from_array(
-        np.exp(np.stack([spring, autumn], axis=-1))[1:, None],
-        seasons=["spring", "autumn"],
-        covariates={"time": TIME[1:]},
-    )
-    fitted = jc.fit(Gompertz(), panel, census="spring", until="autumn", covariates="time")
-    assert own.slope == pytest.approx(fitted.parameters["alpha"], rel=1e-6)

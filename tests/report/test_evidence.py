@@ -15,6 +15,7 @@ from jaxcycles.report._evidence._change import local_amplitudes
 from jaxcycles.report._evidence._dependence import _regression
 from jaxcycles.report._evidence._gather import gather, look_ahead
 from jaxcycles.report._evidence._index import index
+from jaxcycles.report._evidence._seasons import season_test
 
 YEARS = 30
 
@@ -152,6 +153,17 @@ def test_dependence_is_put_in_its_own_season(rng):
     counts = rng.lognormal(logs, 0.7).reshape(-1, 1, 2)
     found = _verdicts.verdicts(evidence(counts, rng, seasons=["May", "September"]))
     assert (found["winter"], found["summer"]) == ("clear", "unknown")
+
+
+@pytest.mark.parametrize("level", [0.0, -25.0, 25.0])
+def test_a_seasons_slope_is_least_squares_on_the_years_that_are_tested(rng, level):
+    time = np.arange(YEARS)
+    earlier, start, end = rng.normal(level + 0.05 * time, 1, (3, YEARS))
+    earlier[[0, 9]] = start[4] = end[20] = np.nan
+    tested = np.isfinite(earlier + start + end)
+    design = np.column_stack([start, np.ones(YEARS), time])[tested]
+    slope = np.linalg.lstsq(design, (end - start)[tested])[0][0]
+    assert season_test(earlier, start, end, rng).slope == pytest.approx(slope, rel=1e-6)
 
 
 def test_forecasts_follow_a_decline_and_know_of_zeros(rng):

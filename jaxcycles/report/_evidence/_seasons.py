@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcycles._errors import InputError
+from jaxcycles.data import Panel
+from jaxcycles.inference import fit
+from jaxcycles.models import Gompertz
 from jaxcycles.report._evidence import _monte_carlo as monte_carlo
 
 
@@ -56,4 +59,16 @@ def season_test(
             / np.sqrt(np.vecdot(growth, growth) * np.vecdot(density, density))
         )
 
-    return SeasonTest(float(growth[0] @ first[0] / (first[0] @ first[0])), p(first), p(before))
+    return SeasonTest(_slope(start[rows], end[rows], rows), p(first), p(before))
+
+
+def _slope(start: np.ndarray, end: np.ndarray, years: np.ndarray) -> float:
+    """That of growth on log density, beside a trend."""
+    panel = Panel.from_array(
+        np.exp(np.column_stack([start, end]))[:, None],
+        years=years,
+        seasons=["start", "end"],
+        covariates={"time": years},
+    )
+    fitted = fit(Gompertz(), panel, census="start", until="end", covariates="time")
+    return fitted.parameters["alpha"]
