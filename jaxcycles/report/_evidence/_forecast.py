@@ -1,4 +1,7 @@
-"""Futures of the regional series, averaged over linear models by their evidence."""
+"""Futures of the regional series, averaged over linear models by their evidence.
+
+`forecast` runs one model on. Here each run has its own, drawn from the grids with its last state.
+"""
 
 from dataclasses import dataclass
 

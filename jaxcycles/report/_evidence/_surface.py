@@ -1,4 +1,8 @@
-"""The likelihood over Royama's triangle, for an AR(2) with a trend that is counted with error."""
+"""The likelihood over Royama's triangle, for an AR(2) with a trend that is counted with error.
+
+`fit` cannot stand in for this. A short record seldom separates error from noise, and intervals from
+the one best fit then miss the truth far too often: see `benchmarks/truth.py --with-fit`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
