@@ -10,11 +10,12 @@ from scipy import linalg, signal, stats
 
 import jaxcycles as jc
 from jaxcycles.report import _verdicts
-from jaxcycles.report._evidence import _filter
+from jaxcycles.report._evidence import _likelihood
 from jaxcycles.report._evidence._change import local_amplitudes
 from jaxcycles.report._evidence._dependence import _regression
 from jaxcycles.report._evidence._gather import gather, look_ahead
 from jaxcycles.report._evidence._index import index
+from jaxcycles.report._evidence._seasons import season_test
 
 YEARS = 30
 
@@ -84,16 +85,16 @@ def test_the_filter_gives_the_likelihood_of_the_whole_covariance_matrix(rng):
     impulse = signal.lfilter([1], [1, -0.6 * 1.7, 0.7], np.eye(1, 400)[0])
     covariance = linalg.toeplitz(0.7 * np.correlate(impulse, impulse, "full")[399:419])
     series = index(np.where(np.isin(np.arange(20), times), np.exp(logs), np.nan)[:, None])
-    process = _filter.autoregression(np.array([0.6]), np.array([-0.7]), 1 - error)
+    process = _likelihood.autoregression(np.array([0.6]), np.array([-0.7]), 1 - error)
     whole = covariance[np.ix_(times, times)] + 0.3 * np.eye(17)
-    found = _filter.kalman(series, process, error).estimate().log_likelihood
+    found = _likelihood.kalman(series, process, error).estimate().log_likelihood
     assert_allclose(found, restricted_likelihood(logs[times], times, whole))
 
     times = rng.uniform(1, 5, 20).cumsum()
     lags = np.abs(times[:, None] - times)
     whole = 0.7 * 0.5 ** (lags / 9) * np.cos(2 * np.pi * lags / 9) + 0.3 * np.eye(20)
-    process = _filter.damped_wave(np.array([1 / 9]), np.array([0.5]), 1 - error)
-    found = _filter.kalman(index(np.exp(logs)[:, None], times), process, error).estimate()
+    process = _likelihood.damped_wave(np.array([1 / 9]), np.array([0.5]), 1 - error)
+    found = _likelihood.kalman(index(np.exp(logs)[:, None], times), process, error).estimate()
     assert_allclose(found.log_likelihood, restricted_likelihood(logs, times, whole))
 
 
@@ -152,6 +153,17 @@ def test_dependence_is_put_in_its_own_season(rng):
     counts = rng.lognormal(logs, 0.7).reshape(-1, 1, 2)
     found = _verdicts.verdicts(evidence(counts, rng, seasons=["May", "September"]))
     assert (found["winter"], found["summer"]) == ("clear", "unknown")
+
+
+@pytest.mark.parametrize("level", [0.0, -25.0, 25.0])
+def test_a_seasons_slope_is_least_squares_on_the_years_that_are_tested(rng, level):
+    time = np.arange(YEARS)
+    earlier, start, end = rng.normal(level + 0.05 * time, 1, (3, YEARS))
+    earlier[[0, 9]] = start[4] = end[20] = np.nan
+    tested = np.isfinite(earlier + start + end)
+    design = np.column_stack([start, np.ones(YEARS), time])[tested]
+    slope = np.linalg.lstsq(design, (end - start)[tested])[0][0]
+    assert season_test(earlier, start, end, rng).slope == pytest.approx(slope, rel=1e-6)
 
 
 def test_forecasts_follow_a_decline_and_know_of_zeros(rng):

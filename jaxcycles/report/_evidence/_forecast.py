@@ -1,12 +1,15 @@
-"""Futures of the regional series, averaged over linear models by their evidence."""
+"""Futures of the regional series, averaged over linear models by their evidence.
+
+`forecast` runs one model on. Here each run has its own, drawn from the grids with its last state.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxcycles.report._evidence._analogues import analogue
-from jaxcycles.report._evidence._filter import NEARLY_ONE, Estimate
 from jaxcycles.report._evidence._index import Index
+from jaxcycles.report._evidence._likelihood import NEARLY_ONE, Estimate
 from jaxcycles.report._evidence._monte_carlo import FEWEST_YEARS
 from jaxcycles.report._evidence._surface import Nodes, Surface, nodes
 
