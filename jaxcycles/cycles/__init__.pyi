@@ -11,6 +11,7 @@ from ._periods import acf_period as acf_period
 from ._periods import frequencies as frequencies
 from ._periods import lomb_scargle as lomb_scargle
 from ._periods import periodogram as periodogram
+from ._periods import shortest_period as shortest_period
 from ._periods import spectral_period as spectral_period
 from ._series import amplitude as amplitude
 from ._series import autocorrelation as autocorrelation

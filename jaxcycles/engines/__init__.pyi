@@ -27,6 +27,7 @@ from ._problem._censuses import Panels as Panels
 from ._problem._censuses import Regions as Regions
 from ._problem._censuses import describe_left_out as describe_left_out
 from ._problem._covariates import Covariates as Covariates
+from ._problem._covariates import covariate_offsets as covariate_offsets
 from ._problem._covariates import legs_between as legs_between
 from ._problem._covariates import model_times as model_times
 from ._problem._options import Observation as Observation

@@ -5,8 +5,10 @@ from ._bayes._posterior import load_posterior as load_posterior
 from ._compare import compare as compare
 from ._fitting._bootstrap import Bootstrap as Bootstrap
 from ._fitting._bootstrap import bootstrap as bootstrap
+from ._fitting._bootstrap import with_shared_noise as with_shared_noise
 from ._fitting._cross_validation import CrossValidation as CrossValidation
 from ._fitting._cross_validation import cross_validate as cross_validate
+from ._fitting._cross_validation import skill as skill
 from ._fitting._derived import growth_curves as growth_curves
 from ._fitting._fit import fit as fit
 from ._fitting._loss import loss as loss

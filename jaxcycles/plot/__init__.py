@@ -2,4 +2,40 @@
 
 import lazy_loader
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]
+
+# These are for users. The other names in __init__.pyi are for the folders above.
+__all__ = [
+    "attractors",
+    "basins",
+    "bifurcation_diagram",
+    "bifurcation_map",
+    "bootstrap",
+    "branch",
+    "cobweb",
+    "comparison",
+    "correlogram",
+    "cross_validation",
+    "description",
+    "fit",
+    "forecast",
+    "heatmap",
+    "limit_cycle",
+    "orbit_diagram",
+    "patterns",
+    "posterior",
+    "posterior_predictive",
+    "profile",
+    "rss_surface",
+    "sensitivity",
+    "series",
+    "simulation",
+    "spectrum",
+    "statistics",
+    "terms",
+    "trajectory",
+]
+
+
+def __dir__() -> list[str]:
+    return __all__

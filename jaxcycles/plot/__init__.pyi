@@ -3,6 +3,7 @@ from ._bifurcations import bifurcation_map as bifurcation_map
 from ._bifurcations import branch as branch
 from ._data import correlogram as correlogram
 from ._data import description as description
+from ._data import period_axis as period_axis
 from ._data import series as series
 from ._data import spectrum as spectrum
 from ._fits import bootstrap as bootstrap
@@ -22,6 +23,13 @@ from ._sensitivity import sensitivity as sensitivity
 from ._simulated import statistics as statistics
 from ._simulated import terms as terms
 from ._simulations import simulation as simulation
+from ._style import BLUE as BLUE
+from ._style import COLOUR_MAP as COLOUR_MAP
+from ._style import GREY as GREY
+from ._style import INK as INK
+from ._style import VERMILION as VERMILION
+from ._style import axes as axes
+from ._style import logarithmic as logarithmic
 from ._sweeps import attractors as attractors
 from ._sweeps import basins as basins
 from ._sweeps import heatmap as heatmap

@@ -13,12 +13,16 @@ from tqdm import tqdm
 
 from jaxcycles._errors import InputError, check_count
 from jaxcycles.cycles import describe, patterns
-from jaxcycles.data import Panel
-from jaxcycles.data._steps import at_own_step
-from jaxcycles.engines._problem._covariates import Covariates, covariate_offsets
-from jaxcycles.inference._compare import compare
-from jaxcycles.inference._fitting import Bootstrap, bootstrap, cross_validate, fit
-from jaxcycles.inference._fitting._bootstrap import with_shared_noise
+from jaxcycles.data import Panel, at_own_step
+from jaxcycles.engines import Covariates, covariate_offsets
+from jaxcycles.inference import (
+    Bootstrap,
+    bootstrap,
+    compare,
+    cross_validate,
+    fit,
+    with_shared_noise,
+)
 from jaxcycles.report import _check, _choice, _outlook, _verdicts
 from jaxcycles.report._analysis import Analysis
 from jaxcycles.report._evidence._cycle import cycle_test
@@ -26,8 +30,7 @@ from jaxcycles.report._evidence._gather import gather, step
 from jaxcycles.report._evidence._index import index
 from jaxcycles.report._provenance import python_call
 from jaxcycles.report._report import Report
-from jaxcycles.runtime import small_work
-from jaxcycles.runtime._keys import check_key
+from jaxcycles.runtime import check_key, small_work
 
 _MOST_REPLICATES, _MOST_YEARS = 10**6, 10**4
 _FEWEST_REPLICATES = 39  # the ends of a 95% interval are then the extremes

@@ -7,8 +7,7 @@ import pandas as pd
 
 from jaxcycles.cycles import Description, Patterns
 from jaxcycles.data import Panel
-from jaxcycles.inference._fitting import Bootstrap, CrossValidation
-from jaxcycles.inference._futures import Forecast
+from jaxcycles.inference import Bootstrap, CrossValidation, Forecast
 from jaxcycles.report._choice import Candidates
 from jaxcycles.report._evidence._cycle import CycleTest
 from jaxcycles.report._evidence._gather import Evidence

@@ -8,12 +8,15 @@ import pandas as pd
 
 from jaxcycles import models as built_in
 from jaxcycles._errors import InputError
-from jaxcycles.data import Panel
-from jaxcycles.data._pairs import growth_pairs
-from jaxcycles.engines._problem._abilities import local_model
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._catalogue import model_class, model_name
-from jaxcycles.models._map import AbstractLaggedModel, is_noise_level
+from jaxcycles.data import Panel, growth_pairs
+from jaxcycles.engines import local_model
+from jaxcycles.models import (
+    AbstractLaggedModel,
+    AbstractModel,
+    is_noise_level,
+    model_class,
+    model_name,
+)
 from jaxcycles.report._evidence._index import Index, index
 
 Models = Sequence[AbstractModel] | Mapping[str, AbstractModel]

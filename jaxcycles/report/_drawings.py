@@ -4,8 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxcycles.plot._data import period_axis
-from jaxcycles.plot._style import BLUE, COLOUR_MAP, GREY, INK, VERMILION, axes, logarithmic
+from jaxcycles.plot import BLUE, COLOUR_MAP, GREY, INK, VERMILION, axes, logarithmic, period_axis
 from jaxcycles.report import _check, _verdicts
 from jaxcycles.report._analysis import Analysis
 from jaxcycles.report._evidence._change import local_amplitudes

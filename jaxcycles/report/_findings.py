@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from jaxcycles.report import _verdicts, _words
 from jaxcycles.report._analysis import Analysis
-from jaxcycles.report._verdicts import CLEAR, REPEATS, SHOWN, SMALL_SWING, WEAK
+from jaxcycles.report._evidence._monte_carlo import CLEAR, WEAK
+from jaxcycles.report._verdicts import REPEATS, SHOWN, SMALL_SWING
 from jaxcycles.report._words import count, length, lengths, number, p_value
 
 CANNOT_TELL = "These data cannot tell."

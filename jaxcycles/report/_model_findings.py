@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxcycles.inference._fitting._cross_validation import skill
+from jaxcycles.inference import skill
 from jaxcycles.report import _check, _choice, _verdicts, _words
 from jaxcycles.report._analysis import Analysis, Outlook
 from jaxcycles.report._findings import CANNOT_TELL, Finding

@@ -7,9 +7,7 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from jaxcycles._errors import InputError
-from jaxcycles.inference._fitting import Bootstrap
-from jaxcycles.inference._forecast import forecast
-from jaxcycles.inference._futures import Forecast
+from jaxcycles.inference import Bootstrap, Forecast, forecast
 from jaxcycles.report import _check
 from jaxcycles.report._analysis import Analysis, Outlook
 from jaxcycles.report._evidence._forecast import RUNS

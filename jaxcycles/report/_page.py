@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jinja2
 import pandas as pd
 
-from jaxcycles.data._clock import UNITS
+from jaxcycles.data import UNITS
 from jaxcycles.report import _omissions, _words
 from jaxcycles.report._analysis import Analysis
 from jaxcycles.report._figures import figures

@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 import jaxcycles
 from jaxcycles.data import Panel
-from jaxcycles.models._base import AbstractModel
+from jaxcycles.models import AbstractModel
 from jaxcycles.runtime import current_device
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "pandas", "matplotlib")

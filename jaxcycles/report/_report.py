@@ -10,8 +10,7 @@ from typing import Any
 import pandas as pd
 
 from jaxcycles.cycles import Description, Patterns
-from jaxcycles.inference._fitting import Bootstrap, Fit
-from jaxcycles.inference._futures import Forecast
+from jaxcycles.inference import Bootstrap, Fit, Forecast
 from jaxcycles.report import (
     _dependence_findings,
     _files,

@@ -4,8 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from jaxcycles.models._base import AbstractModel
-from jaxcycles.models._phases import PhaseDependent
+from jaxcycles.models import AbstractModel, PhaseDependent
 
 MODELS = {
     "gompertz": "the Gompertz model",

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from jaxcycles.cycles._periods import frequencies, lomb_scargle, shortest_period
+from jaxcycles.cycles import frequencies, lomb_scargle, shortest_period
 from jaxcycles.report._evidence import _monte_carlo as monte_carlo
 from jaxcycles.report._evidence._index import Index
 

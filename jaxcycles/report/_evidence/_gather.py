@@ -8,8 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxcycles._errors import InputError
-from jaxcycles.data import Panel
-from jaxcycles.data._steps import counted_rows
+from jaxcycles.data import Panel, counted_rows
 from jaxcycles.report._evidence import _forecast, _monte_carlo
 from jaxcycles.report._evidence._change import ChangeTest, change_test
 from jaxcycles.report._evidence._cycle import CycleTest, cycle_test
