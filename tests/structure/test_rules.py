@@ -268,8 +268,8 @@ def over_lanes(function, shared, inputs):
 
 
 def generated(kernel, static, *inputs, **options):
-    device = jax.devices("cpu")[0]
-    return run_generated(kernel, static, [], inputs, builder=HOST, device=device, **options)
+    with jax.default_device(jax.devices("cpu")[0]):
+        return run_generated(kernel, static, [], inputs, builder=HOST, **options)
 
 
 def edge_values(dtype):

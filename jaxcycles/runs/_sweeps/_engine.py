@@ -107,7 +107,6 @@ class Engine:
             by_xla = self.bind(kernel, *shared)
             return lambda *rest, **_: by_xla(*rest)
         static, leaves = self._split(kernel, shared)
-        place = {"builder": builder, "device": self.device, "between": self._go_on}
 
         def plain(leaves: list, rest: tuple) -> PyTree:
             cpu = Engine(host_device(), self.x64)
@@ -115,7 +114,9 @@ class Engine:
                 return jax.device_get(cpu._by_xla(static, shared)(leaves, *rest))
 
         def call(*rest: Any, rows: Sequence[int] | None = None, busy: Any = None) -> PyTree:
-            results = run_generated(_with_tricks, static, leaves, rest, rows=rows, **place)
+            results = run_generated(
+                _with_tricks, static, leaves, rest, builder=builder, rows=rows, between=self._go_on
+            )
             if static not in self.checked:
                 every = np.ones(len(jax.tree.leaves(compared(results))[0]), bool)
                 check_agreement(

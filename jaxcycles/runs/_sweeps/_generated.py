@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxcycles._errors import NoKernel
-from jaxcycles.runtime import Builder, Launcher
+from jaxcycles.runtime import Builder, Launcher, current_device
 from jaxcycles.structure import Source, write_kernel
 
 # Chunks begin together, and would each write and compile the same kernel.
@@ -29,15 +29,17 @@ def run_generated(
     rest: tuple,
     *,
     builder: Builder,
-    device: Any,
     rows: Sequence[int] | None = None,
     between: Callable[[], None] = lambda: None,
 ) -> PyTree:
     """`function(static, shared, rest)`. The arrays of `rest` have lanes along their first axis.
 
+    It runs on JAX's default device, which must be the builder's. Results are not committed to it,
+    or XLA would compile what follows once for each mixture of committed arrays and others.
+
     `rows` cuts each sheet among the results to as many as the caller knows will be written.
     """
-    inputs = [_as_argument(x, device) for x in (*shared, *jax.tree.leaves(rest))]
+    inputs = [_as_argument(x) for x in (*shared, *jax.tree.leaves(rest))]
     lanes = next(len(x) for x in inputs[len(shared) :] if x.ndim)
     shapes = [
         (x.shape if number < len(shared) or not x.ndim else (1, *x.shape[1:]), x.dtype)
@@ -51,21 +53,21 @@ def run_generated(
     for result, is_sheet in zip(source.results, source.sheets, strict=True):
         if is_sheet:
             shape = (max(1, next(wanted, result.shape[0])), *result.shape[1:-1])
-            results.append(jnp.full((*shape, lanes), jnp.nan, result.dtype, device=device))
+            results.append(jnp.full((*shape, lanes), jnp.nan, result.dtype))
             places += [results[-1], np.int64(math.prod(shape))]
         else:
-            results.append(jnp.zeros((lanes, *result.shape[1:]), result.dtype, device=device))
+            results.append(jnp.zeros((lanes, *result.shape[1:]), result.dtype))
             places.append(results[-1])
-    launch(lanes, [*inputs, *jax.device_put(source.tables, device), *places], between)
+    launch(lanes, [*inputs, *map(_as_argument, source.tables), *places], between)
     return layout.unflatten(results)
 
 
-def _as_argument(x: Any, device: Any) -> Any:
+def _as_argument(x: Any) -> Any:
     """A single number goes by value, and any other array by its place on the device."""
     if isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
         raise NoKernel("the model or the measure holds a key of its own")
     if np.ndim(x):
-        return jax.device_put(x, device)
+        return jax.device_put(x, current_device())
     return np.asarray(x, jax.dtypes.canonicalize_dtype(np.asarray(x).dtype))
 
 
