@@ -11,7 +11,7 @@ from jaxcycles._errors import InputError, unknown_name
 from jaxcycles.cli._models import run_user_file
 from jaxcycles.cli._options import number
 
-_MEASURES = ("attractors", "statistics", "lyapunov")
+_MEASURES = {"attractors": "Attractors", "statistics": "Statistics", "lyapunov": "Lyapunov"}
 MEASURE_HELP = f"{', '.join(_MEASURES)} or file.py:function."
 
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
@@ -44,7 +44,7 @@ def load_measure(text: str, **options: Any) -> Any:
     if path:
         known = {n: value for n, value in run_user_file(path).items() if callable(value)}
     else:
-        known = {each: getattr(jc, each.capitalize()) for each in _MEASURES}
+        known = {each: getattr(jc, kind) for each, kind in _MEASURES.items()}
     if name not in known:
         raise unknown_name("measure", name, known, path and f"in {path}")
     if known[name] is jc.Attractors and "start" in given:

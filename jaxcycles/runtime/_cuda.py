@@ -51,31 +51,44 @@ class Gpu:
                 "cuModuleGetFunction", self._call("cuModuleLoadData", image), b"run"
             )
 
+        has_run = False
+
         def launch(words: np.ndarray, threads: int) -> None:
+            nonlocal has_run
             stream = self._driver.CUstream(self._driver.CU_STREAM_PER_THREAD)
             shape = (-(-threads // _THREADS_IN_A_BLOCK), 1, 1, _THREADS_IN_A_BLOCK, 1, 1)
             addresses = np.array([words.ctypes.data], np.uint64)
-            with self._current():
-                self._call("cuLaunchKernel", function, *shape, 0, stream, addresses.ctypes.data, 0)
-                self._call("cuStreamSynchronize", stream)
+            arguments = (function, *shape, 0, stream, addresses.ctypes.data, 0)
+            # A kernel that cannot start is left to XLA. A later fault is the card's, and would
+            # stop XLA too, so it must not make the sweep begin again.
+            with self._current(has_run):
+                self._call("cuLaunchKernel", *arguments, under_way=has_run)
+                has_run = True
+                self._call("cuStreamSynchronize", stream, under_way=True)
 
         return launch
 
     @contextmanager
-    def _current(self) -> Iterator[None]:
-        self._call("cuCtxPushCurrent", self._context)
+    def _current(self, under_way: bool = False) -> Iterator[None]:
+        self._call("cuCtxPushCurrent", self._context, under_way=under_way)
         try:
             yield
         finally:
             self._driver.cuCtxPopCurrent()
 
-    def _call(self, name: str, *arguments: Any) -> Any:
+    def _call(self, name: str, *arguments: Any, under_way: bool = False) -> Any:
         status, *results = getattr(self._driver, name)(*arguments)
+        if not status:
+            return results[0] if results else None
+        answer = f"NVIDIA's driver answered {name} with {status.name}"
+        if not under_way:
+            raise NoKernel(answer)
         if status == self._driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY:
-            raise MemoryError(f"The GPU is out of memory, in {name}.")
-        if status:
-            raise NoKernel(f"NVIDIA's driver answered {name} with {status.name}")
-        return results[0] if results else None
+            raise MemoryError(answer)
+        raise OSError(
+            f"The GPU failed: {answer}. A store keeps what is finished, and in a new process the "
+            "same call will do the rest."
+        )
 
 
 @functools.lru_cache(maxsize=32)

@@ -75,8 +75,8 @@ class Job:
             return
         raise InputError(
             f'"{path}" was begun by a generated kernel, which cannot finish it here: '
-            f"{self.inputs['kernel_reason']}. Finish it on a machine like the one that began it, "
-            "or redo it with overwrite=True (--overwrite)."
+            f"{self.inputs['kernel_reason']}. What is finished is kept. Finish it where that is "
+            "not so, or redo it with JAXCYCLES_KERNEL=xla and overwrite=True (--overwrite)."
         )
 
     def outdated(

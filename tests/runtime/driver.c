@@ -4,11 +4,12 @@
 #include <string.h>
 
 typedef void (*Kernel)(const int64_t*);
-enum { INVALID_VALUE = 1, OUT_OF_MEMORY = 2, INVALID_IMAGE = 200, INVALID_CONTEXT = 201, NOT_FOUND = 500 };
+enum { INVALID_VALUE = 1, OUT_OF_MEMORY = 2, INVALID_IMAGE = 200, INVALID_CONTEXT = 201, NOT_FOUND = 500, TIMEOUT = 702 };
 
-// The test sets these: the next module's kernel, and how many launches find no memory.
+// The test sets these: the next module's kernel, how many launches find no memory, and the launch
+// from which the card has failed.
 Kernel next_kernel;
-int refusals, launches, unfinished;
+int refusals, failing = INT32_MAX, launches, unfinished;
 static __thread int contexts;
 
 static int cuInit(unsigned flags) { return flags ? INVALID_VALUE : 0; }
@@ -47,7 +48,7 @@ static int cuLaunchKernel(Kernel kernel, unsigned blocks, unsigned y, unsigned z
   return 0;
 }
 
-static int cuStreamSynchronize(void* stream) { return __sync_fetch_and_sub(&unfinished, 1), 0; }
+static int cuStreamSynchronize(void* stream) { return __sync_fetch_and_sub(&unfinished, 1), launches >= failing ? TIMEOUT : 0; }
 
 #define OFFER(function) if (!strcmp(name, #function)) *address = function;
 int cuGetProcAddress_v2(const char* name, void** address, int version, uint64_t flags, int* status) {

@@ -28,6 +28,9 @@ def test_a_sweep_goes_through_nvrtc_and_the_driver(tmp_path):
     assert found["architectures"] == ["sm_90"]
     assert found["launches"] > 4 and found["unfinished"] == 0
     assert found["refusals"] == 0 and found["the same in less memory"]
+    assert "cuLaunchKernel with CUDA_ERROR_OUT_OF_MEMORY" in found["new kernel with no memory"]
+    assert "CUDA_ERROR_LAUNCH_TIMEOUT" in found["fault"] and 0 < found["kept"] < 1500
+    assert found["the same after a fault"]
     assert "cuDeviceGet with CUDA_ERROR_INVALID_VALUE" in found["reason"]
 
 

@@ -3,9 +3,11 @@
 import ctypes
 import json
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
+import xarray as xr
 
 import jaxcycles as jc
 from jaxcycles.runtime import _builders, _cuda
@@ -27,9 +29,11 @@ def compile_both(text, architecture):
     return by_nvrtc(text, architecture)
 
 
-def sweep():
+def sweep(years=20, **options):
     model, design = jc.models.Ricker(sigma=0.2), jc.grid(r=np.linspace(0.5, 1.5, 1500))
-    return jc.sweep(model, design, jc.Statistics(20), key=jax.random.key(0), progress=False)
+    return jc.sweep(
+        model, design, jc.Statistics(years), key=jax.random.key(0), progress=False, **options
+    )
 
 
 plain = sweep()
@@ -43,5 +47,18 @@ found = {
     "the same in less memory": launched.equals(in_less_memory),
     "architectures": sorted(architectures),
 } | {name: variable(name).value for name in ("launches", "refusals", "unfinished")}
+
+variable("refusals").value = 1
+found["new kernel with no memory"] = sweep(21).attrs["kernel_reason"]
+
+store = Path(sys.argv[1]).with_name("sweep.zarr")
+variable("failing").value = variable("launches").value + 12
+try:
+    sweep(store=store, chunk=100)
+except OSError as error:
+    found["fault"], found["kept"] = str(error), int(xr.open_zarr(store)["done"].sum())
+variable("failing").value = 2**31 - 1
+found["the same after a fault"] = sweep(store=store).equals(launched)
+
 _builders.cuda_ordinal = lambda device: 1
 print(json.dumps(found | {"reason": sweep().attrs["kernel_reason"]}))

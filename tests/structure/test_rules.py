@@ -82,6 +82,13 @@ def library(x, y, n):
     return named(names, x) | named("pow atan2", x, y) | powers | {"whole": lax.pow(x, n % 5)}
 
 
+@family(*FLOATS, shapes=[()], close=True)
+def underflow(x):
+    """Logs from where a density is still a normal number, to where it is not even subnormal."""
+    logs = np.log(jnp.finfo(x.dtype).tiny) + 5 - jnp.nan_to_num(x % 60) * 1.1
+    return {"log of exp": jnp.log(jnp.exp(logs)), "alive": jnp.exp(logs) > 0}
+
+
 @family(*INTEGERS, shapes=[(), (), ()])
 def integers(x, y, z):
     shifts = "shift_left shift_right_logical shift_right_arithmetic"

@@ -177,7 +177,9 @@ def _set(columns: dict[str, Array], rows: Array, new: dict[str, Array]) -> dict[
 
 @functools.partial(jax.jit, static_argnums=0)
 def _applied(rule: Rule, columns: dict[str, Array], chosen: Mask, given: tuple) -> Outcome:
-    changes, marked = rule(jnp, SimpleNamespace(**columns), *given)
+    # A GPU would multiply matrices in single precision with three digits.
+    with jax.default_matmul_precision("highest"):
+        changes, marked = rule(jnp, SimpleNamespace(**columns), *given)
     merged = {
         n: jnp.where(chosen, x, columns[n]).astype(columns[n].dtype) for n, x in changes.items()
     }

@@ -117,12 +117,14 @@ class Engine:
             results = run_generated(
                 _with_tricks, static, leaves, rest, builder=builder, rows=rows, between=self._go_on
             )
-            if static not in self.checked:
+            # A flag, such as whether to take samples, turns on other code.
+            use = static, *(x for x in rest if isinstance(x, bool))
+            if use not in self.checked:
                 every = np.ones(len(jax.tree.leaves(compared(results))[0]), bool)
                 check_agreement(
                     plain, leaves, rest, results, every if busy is None else busy, compared
                 )
-                self.checked.add(static)
+                self.checked.add(use)
             return results
 
         return call

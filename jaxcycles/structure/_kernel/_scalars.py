@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from jaxcycles._errors import NoKernel
-from jaxcycles.structure._kernel._writer import Names, Rule, Writer, c_type, literal
+from jaxcycles.structure._kernel._writer import Names, Rule, Writer, c_type, literal, named
 
 _LIBRARY = """
-    acos acosh asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor lgamma log
+    acos acosh asin asinh atan atanh cbrt ceil cos cosh erf erfc expm1 floor lgamma log
     log1p sin sinh sqrt tan tanh
 """
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
@@ -36,7 +36,9 @@ _FOR_FLOATS = (
         "abs": "fabs({0})",
         "square": "{0} * {0}",
         "rem": "fmod({0}, {1})",
-        "pow": "pow({0}, (T){1})",
+        "exp": "flushed(exp({0}))",
+        "exp2": "flushed(exp2({0}))",
+        "pow": "flushed(pow({0}, (T){1}))",
         "atan2": "atan2({0}, {1})",
         "nextafter": "nextafter({0}, {1})",
         "rsqrt": "1 / sqrt({0})",
@@ -118,6 +120,18 @@ def _plain(writer: Writer, equation: Any, *names: Names) -> Names:
     return writer.each(target, form(equation.primitive.name, source), *names)
 
 
+def _exp(writer: Writer, equation: Any, x: Names) -> Names:
+    powers = _plain(writer, equation, x)
+    writer.logs.update(zip(powers.flat, x.flat, strict=True))
+    return powers
+
+
+def _log(writer: Writer, equation: Any, x: Names) -> Names:
+    """XLA cancels a log against an exp, so a density that underflows keeps its log."""
+    logs = _plain(writer, equation, x)
+    return named(map(writer.logs.get, x.flat, logs.flat), x.shape)
+
+
 def _convert(writer: Writer, equation: Any, x: Names) -> Names:
     return converted(writer, x, *_types(equation))
 
@@ -156,6 +170,8 @@ RULES = {
         **_RULES,
         "convert_element_type": _convert,
         "bitcast_convert_type": _bitcast,
+        "exp": _exp,
+        "log": _log,
         "round": _round,
         "select_n": _select,
         "integer_pow": _integer_pow,

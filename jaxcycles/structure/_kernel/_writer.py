@@ -83,11 +83,13 @@ class Writer:
 
     Attributes:
         tables: the large constants that the lines read, by name.
+        logs: for each name that is the exp of another, that other.
     """
 
     def __init__(self, rules: dict[str, Rule]) -> None:
         self.lines: list[str] = []
         self.tables: dict[str, np.ndarray] = {}
+        self.logs: dict[str, str] = {}
         self._rules, self._count = rules, itertools.count()
         self._table_names: dict[tuple, Names] = {}
         self._known: ChainMap[Any, str] = ChainMap()

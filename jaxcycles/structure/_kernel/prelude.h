@@ -37,6 +37,11 @@ template <class To, class From> HELPER To bits_as(From x) {
   return y;
 }
 
+// XLA takes a subnormal number for zero on a CPU, and a density that dies out passes through them.
+template <class T> HELPER T flushed(T x) {
+  return fabs(x) < (T)(sizeof x == 8 ? 0x1p-1022 : 0x1p-126) ? 0 * x : x;
+}
+
 template <class T> HELPER T clamped(T low, T x, T high) {
   x = low > x || low != low ? low : x;
   return high < x || high != high ? high : x;
