@@ -86,7 +86,7 @@ def library(x, y, n):
 def underflow(x):
     """Logs from where a density is still a normal number, to where it is not even subnormal."""
     logs = np.log(jnp.finfo(x.dtype).tiny) + 5 - jnp.nan_to_num(x % 60) * 1.1
-    return {"log of exp": jnp.log(jnp.exp(logs)), "alive": jnp.exp(logs) > 0}
+    return {"alive": jnp.exp(logs) > 0}
 
 
 @family(*INTEGERS, shapes=[(), (), ()])
@@ -367,6 +367,12 @@ def test_every_rule_is_tested(monkeypatch):
 @pytest.mark.parametrize("name", [n for n in FAMILIES if not re.search("int8|uint16|uint64", n)])
 def test_nvrtc_compiles_the_rules(name):
     assert compile_for_gpu(source_of(traced(name)).text, "sm_90").startswith(b"\x7fELF")
+
+
+def test_a_log_undoes_an_exp_that_underflows():
+    # Against the exact answer, which XLA gives under JAX 0.10 but not under 0.12.
+    logs = np.array([1.5, -720.0, -901.0, -np.inf])
+    np.testing.assert_array_equal(generated(over_lanes, lambda x: jnp.log(jnp.exp(x)), logs), logs)
 
 
 def squares(_, shared, inputs):
